@@ -1,0 +1,110 @@
+//! YAML in, checked runtime types out.
+
+mod airs;
+mod policy;
+mod routes;
+mod semantic;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytesize::ByteSize;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+pub use airs::*;
+pub use policy::*;
+pub use routes::*;
+pub use semantic::*;
+
+/// The settings of airs-extproc.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub airs: Airs,
+    pub cache: Cache,
+    /// Lets replicas share the cache and the rate limit.
+    pub redis: Option<Redis>,
+    pub limits: Limits,
+    pub embeddings: Option<Embeddings>,
+    pub vector_store: VectorStore,
+    /// The first match picks the policy; with none, the policy `default` applies.
+    pub routes: Vec<Route>,
+    pub policies: BTreeMap<String, Arc<Policy>>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    /// The largest request body, after decompression.
+    #[schemars(with = "String")]
+    pub request_bytes: ByteSize,
+    /// The most that one reply may have held back, after decompression.
+    #[schemars(with = "String")]
+    pub held_reply_bytes: ByteSize,
+    /// The memory budget of all exchanges together.
+    #[schemars(with = "String")]
+    pub total_held_bytes: ByteSize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            request_bytes: ByteSize::mib(32),
+            held_reply_bytes: ByteSize::mib(64),
+            total_held_bytes: ByteSize::mib(512),
+        }
+    }
+}
+
+impl Limits {
+    pub fn request(&self) -> usize {
+        to_usize(self.request_bytes)
+    }
+
+    pub fn held_reply(&self) -> usize {
+        to_usize(self.held_reply_bytes)
+    }
+
+    pub fn total_held(&self) -> usize {
+        to_usize(self.total_held_bytes)
+    }
+}
+
+fn to_usize(size: ByteSize) -> usize {
+    usize::try_from(size.as_u64()).unwrap_or(usize::MAX)
+}
+
+/// One thing wrong with a config, and its place as a dotted path such as `airs.timeout`.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{place}: {problem}")]
+pub struct Fault {
+    pub place: String,
+    pub problem: String,
+}
+
+impl Fault {
+    pub fn new(place: impl Into<String>, problem: impl Into<String>) -> Self {
+        Self { place: place.into(), problem: problem.into() }
+    }
+}
+
+/// A credential that does not show in debug output.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn new(value: impl Into<String>) -> Self {
+        Self(value.into())
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("Secret(..)")
+    }
+}

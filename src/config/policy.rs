@@ -1,0 +1,214 @@
+//! What is scanned, and what a verdict does.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::Semantic;
+use crate::segment::Kind;
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Policy {
+    /// The AIRS security profile. A policy with semantic rules may do without.
+    pub profile: Option<String>,
+    /// The profile for replies, if not `profile`.
+    pub response_profile: Option<String>,
+    /// The profile for tool definitions, calls and results, if not `profile`.
+    pub tool_profile: Option<String>,
+    pub app_name: String,
+    pub app_user: AppUser,
+    pub mode: Mode,
+    pub scan: Vec<Scope>,
+    pub history: History,
+    pub prompt_scan: PromptScan,
+    /// Whether the newest user text goes along with the reply's first scan.
+    pub include_prompt: bool,
+    pub stream: Stream,
+    pub windows: Windows,
+    /// Whether a block for DLP alone that has a masked copy is masked instead.
+    pub mask_on_block: bool,
+    /// What happens when signed thinking in a reply needs a mask, which would break its signature.
+    pub signed_thinking: Gate,
+    pub on_scanner_error: Gate,
+    pub on_unreadable: Gate,
+    /// Images, audio and PDFs, which AIRS can't scan.
+    pub media: Gate,
+    /// Path prefixes that pass unscanned.
+    pub skip_paths: Vec<String>,
+    pub error_style: ErrorStyle,
+    pub block_status: u16,
+    /// What a client is told, by detector.
+    pub descriptions: BTreeMap<String, String>,
+    /// Whether refusals leave out which detectors fired.
+    pub hide_detectors: bool,
+    pub semantic: Semantic,
+}
+
+/// Where AIRS's `app_user` comes from. The claim wins.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct AppUser {
+    pub jwt_claim: Option<String>,
+    pub header: Option<String>,
+}
+
+/// How a windowed stream is cut. Sizes are in characters.
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Windows {
+    /// The size of the first window. Each later one is half as large again.
+    pub first: usize,
+    pub largest: usize,
+    /// What waits for the next scan, so that a match up to this length is judged whole.
+    pub tail: usize,
+    /// How long text waits for its window to fill.
+    #[serde(with = "humantime_serde")]
+    #[schemars(with = "String")]
+    pub max_wait: Duration,
+    /// The longest silence towards the client. `0s` sends no keep-alives.
+    #[serde(with = "humantime_serde")]
+    #[schemars(with = "String")]
+    pub keep_alive: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    Enforce,
+    /// Records the verdict and changes nothing.
+    Monitor,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Scope {
+    System,
+    User,
+    Assistant,
+    ToolDefinitions,
+    ToolCalls,
+    ToolResults,
+    Response,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum History {
+    All,
+    /// Of the messages, only the newest user or tool turn and what follows it.
+    Latest,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum PromptScan {
+    Blocking,
+    /// The model starts at once, and its reply waits for the verdict.
+    Parallel,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Stream {
+    Windowed,
+    /// Holds the whole reply.
+    Buffer,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Gate {
+    Block,
+    Allow,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ErrorStyle {
+    /// The shape of the caller's API.
+    Provider,
+    Kong,
+    Apim,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        use Scope::*;
+        Self {
+            profile: None,
+            response_profile: None,
+            tool_profile: None,
+            app_name: "envoy".to_owned(),
+            app_user: AppUser::default(),
+            mode: Mode::Enforce,
+            scan: vec![System, User, Assistant, ToolDefinitions, ToolCalls, ToolResults, Response],
+            history: History::All,
+            prompt_scan: PromptScan::Blocking,
+            include_prompt: true,
+            stream: Stream::Windowed,
+            windows: Windows::default(),
+            mask_on_block: false,
+            signed_thinking: Gate::Block,
+            on_scanner_error: Gate::Block,
+            on_unreadable: Gate::Block,
+            media: Gate::Allow,
+            skip_paths: Vec::new(),
+            error_style: ErrorStyle::Provider,
+            block_status: 403,
+            descriptions: BTreeMap::new(),
+            hide_detectors: false,
+            semantic: Semantic::default(),
+        }
+    }
+}
+
+impl Default for Windows {
+    fn default() -> Self {
+        Self {
+            first: 200,
+            largest: 4000,
+            tail: 128,
+            max_wait: Duration::from_secs(4),
+            keep_alive: Duration::from_secs(2),
+        }
+    }
+}
+
+impl Mode {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Enforce => "enforce",
+            Self::Monitor => "monitor",
+        }
+    }
+}
+
+impl Policy {
+    /// Whether `scan` covers this kind of text.
+    pub fn scans(&self, kind: Kind) -> bool {
+        let scope = match kind {
+            Kind::System => Scope::System,
+            Kind::User => Scope::User,
+            Kind::Assistant => Scope::Assistant,
+            Kind::ToolDefinition => Scope::ToolDefinitions,
+            Kind::ToolCall => Scope::ToolCalls,
+            Kind::ToolResult => Scope::ToolResults,
+            Kind::Response => Scope::Response,
+            // An unknown field could stand in for any part of a request.
+            Kind::Other => return self.scans_requests(),
+        };
+        self.scan.contains(&scope)
+    }
+
+    pub fn scans_requests(&self) -> bool {
+        self.scan.iter().any(|&scope| scope != Scope::Response)
+    }
+
+    /// Tool calls, and the results of MCP and server tools, travel in replies too.
+    pub fn scans_replies(&self) -> bool {
+        self.scan.iter().any(|scope| matches!(scope, Scope::Response | Scope::ToolCalls | Scope::ToolResults))
+    }
+}

@@ -1,0 +1,12 @@
+//! Guards LLM and MCP traffic in Envoy.
+//!
+//! Data flows one way, `envoy` → `exchange` → `framing` → `formats` → `guards`, and a decision comes back.
+
+pub mod budget;
+pub mod config;
+pub mod envoy;
+pub mod guards;
+pub mod refusal;
+pub mod segment;
+pub mod service;
+pub mod telemetry;

@@ -1,0 +1,109 @@
+//! The text that formats find and guards judge.
+
+use std::ops::Range;
+
+/// One piece of text from a body, with its escapes decoded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Segment {
+    pub kind: Kind,
+    pub text: String,
+    pub age: Age,
+    /// A message's own words, as opposed to reasoning, a file name, a citation or an unknown field.
+    pub prose: bool,
+    pub tool: Option<Tool>,
+    /// Set when `text` is a JSON document with decoded strings: where each string's content lies.
+    /// Escaping these ranges gives valid JSON again.
+    pub literals: Option<Vec<Range<usize>>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    System,
+    User,
+    /// An earlier answer, sent back as history.
+    Assistant,
+    ToolDefinition,
+    ToolCall,
+    ToolResult,
+    /// Text in a model's reply.
+    Response,
+    /// Any other text on its way to a model: unknown fields, MCP resources and prompts.
+    Other,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Age {
+    /// Likely to have been seen before: earlier turns, system text, definitions, provider errors.
+    History,
+    /// The newest turn of a request, or a complete text of a reply.
+    Newest,
+    /// A slice of a running stream. Its verdict holds for no other text, so it is never cached.
+    Window,
+}
+
+/// The tool that a segment belongs to.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tool {
+    /// Shared by the parts of one definition, or by a call and its result.
+    pub group: usize,
+    /// A short identifier, or empty if the body names none. A definition's name is also its first segment.
+    pub name: String,
+}
+
+/// The byte ranges of a text to overwrite with one `X` per character: sorted, disjoint, on character borders.
+pub type Mask = Vec<Range<usize>>;
+
+impl Segment {
+    pub fn prose(kind: Kind, age: Age, text: impl Into<String>) -> Self {
+        Self { kind, text: text.into(), age, prose: true, tool: None, literals: None }
+    }
+}
+
+impl Kind {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::System => "system",
+            Self::User => "user",
+            Self::Assistant => "assistant",
+            Self::ToolDefinition => "tool_definition",
+            Self::ToolCall => "tool_call",
+            Self::ToolResult => "tool_result",
+            Self::Response => "response",
+            Self::Other => "other",
+        }
+    }
+}
+
+/// Returns `text` with the masked characters overwritten.
+pub fn overwrite(text: &str, mask: &[Range<usize>]) -> String {
+    let mut ranges = mask.iter().peekable();
+    text.char_indices()
+        .map(|(at, character)| {
+            while ranges.next_if(|range| range.end <= at).is_some() {}
+            if ranges.peek().is_some_and(|range| range.contains(&at)) { 'X' } else { character }
+        })
+        .collect()
+}
+
+/// Sorts the ranges and joins those that touch.
+pub fn merge(mask: &mut Mask) {
+    mask.sort_unstable_by_key(|range| range.start);
+    mask.dedup_by(|next, kept| {
+        let touches = next.start <= kept.end;
+        if touches {
+            kept.end = kept.end.max(next.end);
+        }
+        touches
+    });
+}
+
+/// The part of `mask` that lies in `span`, counted from the span's start.
+pub fn clip(mask: &[Range<usize>], span: Range<usize>) -> Mask {
+    let first = mask.partition_point(|range| range.end <= span.start);
+    mask[first..]
+        .iter()
+        .take_while(|range| range.start < span.end)
+        .map(|range| range.start.max(span.start) - span.start..range.end.min(span.end) - span.start)
+        .filter(|range| !range.is_empty())
+        .collect()
+}
