@@ -3,10 +3,12 @@
 //! Data flows one way, `envoy` → `exchange` → `framing` → `formats` → `guards`, and a decision comes back.
 
 pub mod budget;
+pub mod cli;
 pub mod config;
 pub mod envoy;
 pub mod guards;
 pub mod refusal;
 pub mod segment;
+pub mod server;
 pub mod service;
 pub mod telemetry;

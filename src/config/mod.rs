@@ -1,9 +1,17 @@
 //! YAML in, checked runtime types out.
 
 mod airs;
+mod checks;
+mod document;
+mod files;
+mod load;
+mod paths;
 mod policy;
+mod reader;
 mod routes;
+mod schema;
 mod semantic;
+mod server;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,14 +21,22 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use airs::*;
+pub use checks::is_policy_name;
+pub use files::*;
+pub use load::*;
+pub use paths::*;
 pub use policy::*;
 pub use routes::*;
 pub use semantic::*;
+pub use server::*;
 
 /// The settings of airs-extproc.
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
+    pub listen: Listen,
+    pub shutdown: Shutdown,
+    pub telemetry: Telemetry,
     pub airs: Airs,
     pub cache: Cache,
     /// Lets replicas share the cache and the rate limit.

@@ -1,0 +1,55 @@
+//! The command line: one file per subcommand.
+
+mod check;
+mod envoy_config;
+mod schema;
+mod serve;
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[derive(Parser)]
+#[command(version, about)]
+enum Command {
+    /// Run the service
+    Serve(serve::Args),
+    /// Report every fault in a config
+    Check(check::Args),
+    /// Print a complete Envoy config that puts the service in front of a model
+    EnvoyConfig(Box<envoy_config::Args>),
+    /// Print the JSON Schema of the config file
+    Schema,
+}
+
+pub fn main() -> ExitCode {
+    // This fails only if a provider is installed already.
+    let _ = crate::server::tls::crypto_provider().install_default();
+    let result = match Command::parse() {
+        Command::Serve(args) => return serve::run(args),
+        Command::Check(args) => check::run(&args),
+        Command::EnvoyConfig(args) => envoy_config::run(&args),
+        Command::Schema => schema::run(),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// The runtime for a subcommand. It has threads even for one worker, since huge bodies use `block_in_place`.
+fn runtime(threads: usize) -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()
+}
+
+/// Writes to standard output, whose reader may leave early, as `head` does.
+fn print(text: &str) -> anyhow::Result<()> {
+    match std::io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
