@@ -56,13 +56,15 @@ impl Certificates {
     }
 
     /// Offers HTTP/2 and HTTP/1.1.
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, which loopback tests don't need")]
     pub fn server_config(&self) -> Arc<ServerConfig> {
         let certificate = CertificateDer::from_pem_file(&self.cert_file).expect("the certificate is PEM");
         let key = PrivateKeyDer::from_pem_file(&self.key_file).expect("the key is PEM");
-        let mut config = ServerConfig::builder_with_provider(Arc::new(crate::tools::crypto_provider()))
-            .with_safe_default_protocol_versions()
-            .and_then(|builder| builder.with_no_client_auth().with_single_cert(vec![certificate], key))
-            .expect("the key fits the certificate");
+        let mut config =
+            ServerConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
+                .with_safe_default_protocol_versions()
+                .and_then(|builder| builder.with_no_client_auth().with_single_cert(vec![certificate], key))
+                .expect("the key fits the certificate");
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Arc::new(config)
     }

@@ -63,6 +63,14 @@ impl Encoding {
         decoder.read_to_end(&mut plain).unwrap_or_else(|error| panic!("not valid {}: {error}", self.name()));
         plain
     }
+
+    /// A body as text, decoded as its headers say.
+    pub(crate) fn text_of(headers: &http::HeaderMap, body: &[u8]) -> String {
+        match headers.get("content-encoding").and_then(|name| Self::from_name(name.to_str().ok()?)) {
+            Some(encoding) => String::from_utf8_lossy(&encoding.decode(body)).into_owned(),
+            None => String::from_utf8_lossy(body).into_owned(),
+        }
+    }
 }
 
 fn flushed<E: Write>(

@@ -7,7 +7,7 @@ use std::process::Command;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Process, eventually, tools};
+use crate::{Call, Process, eventually, tools};
 
 const ADMIN_ON_A_FREE_PORT: &str = "admin: {address: {socket_address: {address: 127.0.0.1, port_value: 0}}}";
 
@@ -43,7 +43,7 @@ impl Envoy {
             process.assert_running();
             let admin = fs::read_to_string(&admin_file).ok()?.trim().parse().ok()?;
             // /ready says LIVE a moment before the workers have their listeners.
-            let started = get(admin, "/stats?filter=^listener_manager.workers_started$").await?;
+            let started = get(admin, "/stats?filter=listener_manager.workers_started").await?;
             started.trim_end().ends_with(": 1").then_some(admin)
         })
         .await;
@@ -69,6 +69,6 @@ impl Envoy {
 }
 
 async fn get(admin: SocketAddr, path: &str) -> Option<String> {
-    let request = tools::http_client().build().ok()?.get(format!("http://{admin}{path}"));
-    request.timeout(crate::PATIENCE).send().await.ok()?.error_for_status().ok()?.text().await.ok()
+    let page = Call::new(admin, "GET", path).try_open().await.ok()?.finish().await;
+    (page.status == 200).then(|| page.text())
 }

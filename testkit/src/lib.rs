@@ -6,6 +6,7 @@
 
 pub mod airs;
 mod certificates;
+mod client;
 mod encoding;
 mod envoy;
 pub mod formats;
@@ -18,6 +19,7 @@ mod wait;
 
 pub use airs::{BAD, Emulator, Fault, INJECTION, PII, PII_DIGITS, PII_MASKED, RetryAfter, Scan};
 pub use certificates::Certificates;
+pub use client::{Answer, Call, Streaming};
 pub use encoding::Encoding;
 pub use envoy::Envoy;
 pub use formats::Format;

@@ -45,15 +45,3 @@ pub fn skip(reason: &str) {
     // The test runner would swallow `eprintln!`, as the test passes.
     let _ = writeln!(std::io::stderr(), "skipped {}: {reason}", thread.name().unwrap_or("a test"));
 }
-
-/// A client builder that talks to loopback directly and leaves replies as they are.
-pub fn http_client() -> reqwest::ClientBuilder {
-    let _ = crypto_provider().install_default();
-    // An empty trust store also spares each client the cost of reading the system's.
-    reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).tls_certs_only([])
-}
-
-#[allow(deprecated, reason = "ring lacks post-quantum key exchange, which loopback tests don't need")]
-pub(crate) fn crypto_provider() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}

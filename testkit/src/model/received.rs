@@ -58,10 +58,7 @@ impl Received {
 
     /// The body, decompressed.
     pub fn text(&self) -> String {
-        match self.header("content-encoding").and_then(Encoding::from_name) {
-            Some(encoding) => String::from_utf8_lossy(&encoding.decode(&self.body)).into_owned(),
-            None => String::from_utf8_lossy(&self.body).into_owned(),
-        }
+        Encoding::text_of(&self.headers, &self.body)
     }
 
     #[track_caller]

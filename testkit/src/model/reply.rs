@@ -9,13 +9,14 @@ use std::time::Duration;
 use axum::body::Body;
 use bytes::Bytes;
 use http::header::CONTENT_LENGTH;
-use http::{HeaderMap, HeaderName, Response, StatusCode};
+use http::{HeaderMap, Response, StatusCode};
 use http_body_util::StreamBody;
 use hyper::body::Frame;
 use serde_json::Value;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use crate::client::append;
 use crate::{Encoding, Format};
 
 #[derive(Clone, Debug)]
@@ -223,9 +224,4 @@ impl Drop for Run {
     fn drop(&mut self) {
         self.cancelled.store(!self.steps.is_empty(), Ordering::SeqCst);
     }
-}
-
-fn append(headers: &mut HeaderMap, name: &str, value: &str) {
-    headers
-        .append(name.parse::<HeaderName>().expect("a header name"), value.parse().expect("a header value"));
 }
