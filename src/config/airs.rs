@@ -6,8 +6,14 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use url::{Host, Url};
 
 use super::{Fault, Secret};
+
+const SCAN_PATH: &str = "/v1/scan/sync/request";
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+const LONGEST_TTL: Duration = Duration::from_secs(30 * 24 * 3600);
+const MOST_RETRIES: u32 = 10;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -80,9 +86,10 @@ pub struct Cache {
     pub max_bytes: ByteSize,
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[derive(Clone, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Redis {
+    /// `redis://` or, with TLS, `rediss://`. It may hold a user name and a password.
     pub url: String,
 }
 
@@ -116,10 +123,129 @@ impl Default for Cache {
     }
 }
 
+impl std::fmt::Debug for Redis {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        // The URL may hold a password.
+        formatter.debug_struct("Redis").finish_non_exhaustive()
+    }
+}
+
+impl Region {
+    fn base_url(self) -> String {
+        let suffix = match self {
+            Self::Us => "",
+            Self::Eu => "-de",
+            Self::In => "-in",
+            Self::Sg => "-sg",
+            Self::Jp => "-jp",
+            Self::Au => "-au",
+        };
+        format!("https://service{suffix}.api.aisecurity.paloaltonetworks.com")
+    }
+}
+
+impl Airs {
+    /// Where scans go. The error never quotes the endpoint, which could hold a password.
+    pub fn scan_url(&self) -> Result<Url, &'static str> {
+        let base = self.endpoint.clone().unwrap_or_else(|| self.region.unwrap_or(Region::Us).base_url());
+        let mut url = Url::parse(&base).map_err(|_| "not a URL such as https://host")?;
+        let loopback = match url.host() {
+            Some(Host::Domain(name)) => name == "localhost",
+            Some(Host::Ipv4(address)) => address.is_loopback(),
+            Some(Host::Ipv6(address)) => address.is_loopback(),
+            None => false,
+        };
+        match url.scheme() {
+            "https" => {}
+            "http" if loopback => {}
+            "http" => {
+                return Err(
+                    "plain http would expose the key and the prompts: use https, or a loopback address",
+                );
+            }
+            _ => return Err("must begin with https://"),
+        }
+        if !url.username().is_empty() || url.password().is_some() || url.query().or(url.fragment()).is_some()
+        {
+            return Err("must have no user name, password, query or fragment");
+        }
+        let path = url.path().trim_end_matches('/');
+        url.set_path(&format!("{}{SCAN_PATH}", path.strip_suffix(SCAN_PATH).unwrap_or(path)));
+        Ok(url)
+    }
+}
+
 impl super::Config {
     /// What is wrong with `airs`, `cache` and `redis`.
     pub fn airs_faults(&self) -> Vec<Fault> {
-        let both = self.airs.region.is_some() && self.airs.endpoint.is_some();
-        both.then(|| Fault::new("airs.endpoint", "set either region or endpoint")).into_iter().collect()
+        let Self { airs, cache, redis, .. } = self;
+        let mut faults =
+            Vec::from_iter(airs.scan_url().err().map(|problem| Fault::new("airs.endpoint", problem)));
+        let mut check = |faulty: bool, place: &str, problem: &str| {
+            faults.extend(faulty.then(|| Fault::new(place, problem)));
+        };
+        check(
+            airs.region.is_some() && airs.endpoint.is_some(),
+            "airs.endpoint",
+            "set either region or endpoint",
+        );
+        let both_files = airs.api_key_file.is_some() && airs.api_token_file.is_some();
+        check(both_files, "airs.api_token_file", "set either api_key_file or api_token_file");
+        for (place, wait) in [
+            ("airs.timeout", airs.timeout),
+            ("airs.connect_timeout", airs.connect_timeout),
+            ("airs.breaker.cooldown", airs.breaker.cooldown),
+        ] {
+            check(wait.is_zero() || wait > LONGEST_WAIT, place, "must be more than 0s and at most 1h");
+        }
+        check(airs.retries > MOST_RETRIES, "airs.retries", "must be at most 10");
+        check(cache.ttl > LONGEST_TTL, "cache.ttl", "must be at most 30 days");
+        check(
+            !cache.ttl.is_zero() && cache.max_bytes < ByteSize::kib(1),
+            "cache.max_bytes",
+            "must be at least 1KiB; `ttl: 0s` turns the cache off",
+        );
+        check(
+            redis.as_ref().is_some_and(|redis| redis::Client::open(redis.url.as_str()).is_err()),
+            "redis.url",
+            "not a Redis URL such as redis://host:6379 or rediss://user:password@host",
+        );
+        faults
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+
+    fn scan_url(yaml: &str) -> Result<String, &'static str> {
+        serde_yaml_ng::from_str::<Airs>(yaml).unwrap().scan_url().map(String::from)
+    }
+
+    #[test]
+    fn a_region_a_base_url_or_the_full_url_names_the_endpoint() {
+        for (yaml, base) in [
+            ("{}", "https://service.api.aisecurity.paloaltonetworks.com"),
+            ("region: eu", "https://service-de.api.aisecurity.paloaltonetworks.com"),
+            ("endpoint: https://proxy.example/airs/", "https://proxy.example/airs"),
+            ("endpoint: http://[::1]:81/v1/scan/sync/request", "http://[::1]:81"),
+        ] {
+            assert_eq!(scan_url(yaml), Ok(format!("{base}{SCAN_PATH}")));
+        }
+        for endpoint in ["http://airs.example", "http://127.0.0.1.example", "https://a:b@host", "host:443"] {
+            assert!(scan_url(&format!("endpoint: {endpoint}")).is_err(), "{endpoint}");
+        }
+    }
+
+    #[test]
+    fn faults_name_their_place_and_show_no_password() {
+        let yaml =
+            "{airs: {timeout: 0s, retries: 99}, cache: {ttl: 9y}, redis: {url: 'http://:hunter2@host'}}";
+        let config: Config = serde_yaml_ng::from_str(yaml).unwrap();
+        let faults = config.airs_faults();
+        let places: Vec<_> = faults.iter().map(|fault| fault.place.as_str()).collect();
+        assert_eq!(places, ["airs.timeout", "airs.retries", "cache.ttl", "redis.url"]);
+        assert!(!format!("{config:?} {faults:?}").contains("hunter2"));
     }
 }

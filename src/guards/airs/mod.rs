@@ -1,10 +1,43 @@
 //! The Prisma AIRS guard.
+//!
+//! A `hearing` takes an inquiry through the `cache`, has `plan` turn the rest into scans, sends them
+//! through the `scanner` (limiter, breaker, client) and maps each `verdict` back to the segments.
+
+mod breaker;
+mod cache;
+mod client;
+mod failure;
+mod flights;
+mod hearing;
+mod limiter;
+mod pacer;
+mod plan;
+mod request;
+mod scanner;
+mod shared;
+mod sheet;
+mod split;
+mod tool_json;
+mod verdict;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::Context;
 
 use super::{Evidence, Inquiry};
-use crate::config::{Config, Policy};
-use crate::segment::Mask;
+use crate::config::{Config, Credential, Policy};
+use crate::segment::{Kind, Mask};
+use cache::Cache;
+use hearing::Hearing;
+use scanner::Scanner;
+use shared::Shared;
 
-pub struct AirsGuard;
+pub struct AirsGuard {
+    scanner: Scanner,
+    /// Absent when `cache.ttl` is zero.
+    cache: Option<Cache>,
+    shared: Option<Arc<Shared>>,
+}
 
 /// What AIRS says of an inquiry. Masks go by segment; a shorter list means that the rest have none.
 #[derive(Debug, PartialEq, Eq)]
@@ -12,30 +45,66 @@ pub enum Finding {
     Clean(Vec<Mask>),
     /// Some scan got no verdict. These are the masks of the others.
     Unavailable(Vec<Mask>),
-    /// AIRS answered a 4xx other than 429.
+    /// AIRS answered a 4xx other than 429, or is healthy and was sent more than it can judge in time.
     Rejected,
     Blocked,
 }
 
 impl AirsGuard {
-    pub fn new(_config: &Config, _previous: Option<&Self>) -> anyhow::Result<Self> {
-        Ok(Self)
+    pub fn new(config: &Config, previous: Option<&Self>) -> anyhow::Result<Self> {
+        // reqwest and redis both take the process's default. An error means that there is one already.
+        let _ = crate::server::tls::crypto_provider().install_default();
+
+        let url = config.airs.scan_url().map_err(anyhow::Error::msg).context("airs.endpoint")?;
+        let credential = config.airs.credential.as_ref();
+        let credential = credential.context("no AIRS key: set airs.api_key_file or PANW_AI_SEC_API_KEY")?;
+        let (Credential::Key(secret) | Credential::Token(secret)) = credential;
+        let tenant = format!("{url}\n{}", secret.expose());
+
+        let kept = previous.and_then(|guard| guard.shared.as_ref());
+        let shared = config.redis.as_ref().map(|redis| Shared::new(redis, &tenant, kept)).transpose()?;
+        let kept = previous.and_then(|guard| guard.cache.as_ref());
+        let cache =
+            (!config.cache.ttl.is_zero()).then(|| Cache::new(config.cache, &tenant, shared.clone(), kept));
+        let kept = previous.map(|guard| &guard.scanner);
+        let scanner = Scanner::new(&config.airs, url, credential, shared.clone(), kept)?;
+        Ok(Self { scanner, cache, shared })
     }
 
-    pub async fn judge(&self, _policy: &Policy, _inquiry: &Inquiry) -> (Finding, Evidence) {
-        (Finding::Rejected, Evidence::default())
+    /// Dropping the future cancels its scans.
+    pub async fn judge(&self, policy: &Policy, inquiry: &Inquiry) -> (Finding, Evidence) {
+        Hearing::new(self, policy, inquiry).run().await
     }
 
     /// Notes a streamed answer, as the client got it, so that it is not scanned again as history.
-    pub fn remember_answer(&self, _policy: &Policy, _text: &str) {}
+    pub fn remember_answer(&self, policy: &Policy, text: &str) {
+        if let Some(cache) = self.cache.as_ref().filter(|_| policy.scans(Kind::Response)) {
+            cache.store(vec![(cache.key(policy, Kind::Assistant, text), Mask::new())]);
+        }
+    }
 
     /// Whether scans are queueing for the quota, so that streams should use their widest window.
     pub fn under_pressure(&self) -> bool {
-        false
+        self.scanner.under_pressure()
     }
 
     /// Tries the credential and one profile. The error names the likely fix.
-    pub async fn probe(&self, _profile: &str) -> anyhow::Result<()> {
-        anyhow::bail!("no scanner")
+    pub async fn probe(&self, profile: &str) -> anyhow::Result<()> {
+        Ok(self.scanner.probe(profile).await?)
     }
+}
+
+/// The profile that judges this kind of text.
+fn profile_for(policy: &Policy, kind: Kind) -> &str {
+    let own = match kind {
+        Kind::Response => &policy.response_profile,
+        Kind::ToolDefinition | Kind::ToolCall | Kind::ToolResult => &policy.tool_profile,
+        Kind::System | Kind::User | Kind::Assistant | Kind::Other => &None,
+    };
+    own.as_deref().or(policy.profile.as_deref()).unwrap_or_default()
+}
+
+/// Every lock here guards state that is whole between statements, so a panic elsewhere need not spread.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

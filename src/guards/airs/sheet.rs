@@ -1,0 +1,193 @@
+//! Text put together for AIRS, which remembers where each part came from.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::segment::Mask;
+
+#[derive(Debug, Default)]
+pub struct Sheet<'a> {
+    text: Cow<'a, str>,
+    /// In order. What lies between them is glue: labels, newlines and JSON syntax of our own.
+    runs: Vec<Run>,
+}
+
+/// A stretch of the sheet that stands for a stretch of a segment. If their lengths differ, it is an escape.
+#[derive(Debug)]
+struct Run {
+    here: Range<usize>,
+    segment: usize,
+    there: Range<usize>,
+}
+
+/// The part of a sheet that one scan carries.
+#[derive(Clone, Debug)]
+pub struct Piece<'a> {
+    sheet: Arc<Sheet<'a>>,
+    span: Range<usize>,
+}
+
+/// A range to mask in the segment of this index.
+pub type Mark = (usize, Range<usize>);
+
+impl<'a> Sheet<'a> {
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.text.is_empty()
+    }
+
+    pub fn glue(&mut self, glue: &str) {
+        self.text.to_mut().push_str(glue);
+    }
+
+    /// Adds a whole segment on a line of its own.
+    pub fn line(&mut self, label: &str, segment: usize, text: &'a str) {
+        if !self.is_empty() {
+            self.glue("\n");
+        }
+        if !label.is_empty() {
+            self.glue(label);
+        }
+        self.verbatim(segment, text, 0..text.len());
+    }
+
+    pub fn verbatim(&mut self, segment: usize, text: &'a str, there: Range<usize>) {
+        if let Some(part) = text.get(there.clone()).filter(|part| !part.is_empty()) {
+            self.push(Cow::Borrowed(part), segment, there);
+        }
+    }
+
+    /// Adds part of a segment as the content of a JSON string.
+    pub fn escaped(&mut self, segment: usize, text: &'a str, there: Range<usize>) {
+        let mut plain = there.start;
+        for (at, byte) in there.clone().zip(text.bytes().skip(there.start)) {
+            let escape = match byte {
+                b'"' => "\\\"".into(),
+                b'\\' => "\\\\".into(),
+                b'\n' => "\\n".into(),
+                b'\r' => "\\r".into(),
+                b'\t' => "\\t".into(),
+                ..0x20 => format!("\\u{byte:04x}").into(),
+                _ => continue,
+            };
+            self.verbatim(segment, text, plain..at);
+            self.push(escape, segment, at..at + 1);
+            plain = at + 1;
+        }
+        self.verbatim(segment, text, plain..there.end);
+    }
+
+    pub fn append(&mut self, other: Self) {
+        let shift = self.text.len();
+        self.glue(&other.text);
+        let shifted = |run: Run| Run { here: run.here.start + shift..run.here.end + shift, ..run };
+        self.runs.extend(other.runs.into_iter().map(shifted));
+    }
+
+    fn push(&mut self, part: Cow<'a, str>, segment: usize, there: Range<usize>) {
+        let start = self.text.len();
+        // Most sheets are one segment, and then nothing is copied.
+        self.text += part;
+        self.runs.push(Run { here: start..self.text.len(), segment, there });
+    }
+
+    fn runs_in(&self, span: Range<usize>) -> impl Iterator<Item = &Run> {
+        let first = self.runs.partition_point(|run| run.here.end <= span.start);
+        self.runs[first..].iter().take_while(move |run| run.here.start < span.end)
+    }
+}
+
+impl<'a> Piece<'a> {
+    pub fn new(sheet: &Arc<Sheet<'a>>, span: Range<usize>) -> Self {
+        Self { sheet: Arc::clone(sheet), span }
+    }
+
+    pub fn whole(sheet: Sheet<'a>) -> Self {
+        Self { span: 0..sheet.text.len(), sheet: Arc::new(sheet) }
+    }
+
+    pub fn text(&self) -> &str {
+        &self.sheet.text[self.span.clone()]
+    }
+
+    /// The segments that have text in this piece. One may come several times in a row.
+    pub fn segments(&self) -> impl Iterator<Item = usize> {
+        self.sheet.runs_in(self.span.clone()).map(|run| run.segment)
+    }
+
+    /// Maps AIRS's masked copy back to the segments. `None` if it is not this text with some `X`s in it.
+    pub fn marks(&self, copy: &str) -> Option<Vec<Mark>> {
+        let mut marks = Vec::new();
+        for range in differences(self.text(), copy)? {
+            let range = range.start + self.span.start..range.end + self.span.start;
+            for Run { here, segment, there } in self.sheet.runs_in(range.clone()) {
+                let locate = |at: usize| there.start + at.clamp(here.start, here.end) - here.start;
+                let verbatim = here.len() == there.len();
+                let mapped = if verbatim { locate(range.start)..locate(range.end) } else { there.clone() };
+                marks.push((*segment, mapped));
+            }
+        }
+        Some(marks)
+    }
+}
+
+/// AIRS's own offsets have no documented unit, so the two texts are compared instead.
+fn differences(text: &str, copy: &str) -> Option<Mask> {
+    let mut mask = Mask::new();
+    let mut copy = copy.chars();
+    for (at, character) in text.char_indices() {
+        let end = at + character.len_utf8();
+        match (copy.next()?, mask.last_mut()) {
+            (same, _) if same == character => {}
+            ('X', Some(last)) if last.end == at => last.end = end,
+            ('X', _) => mask.push(at..end),
+            _ => return None,
+        }
+    }
+    copy.next().is_none().then_some(mask)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn dialogue() -> Sheet<'static> {
+        let mut sheet = Sheet::default();
+        sheet.line("user: ", 3, "né 12");
+        sheet.line("assistant: ", 5, "34 ok");
+        sheet
+    }
+
+    #[test]
+    fn a_mask_across_segments_maps_to_each_and_not_to_the_glue() {
+        let marks = Piece::whole(dialogue()).marks("user: nX XXXXXXXXXXXXXXXX ok");
+        assert_eq!(marks.unwrap(), [(3, 1..3), (3, 4..6), (5, 0..2)]);
+    }
+
+    #[test]
+    fn a_later_piece_maps_from_its_own_start() {
+        let piece = Piece::new(&Arc::new(dialogue()), 25..29);
+        assert_eq!(piece.text(), "4 ok");
+        assert_eq!(piece.marks("X ok").unwrap(), [(5, 1..2)]);
+        assert_eq!(piece.segments().collect::<Vec<_>>(), [5]);
+    }
+
+    #[test]
+    fn an_escape_maps_as_a_whole() {
+        let mut sheet = Sheet::default();
+        sheet.escaped(0, "a\"b\u{1}c", 0..5);
+        assert_eq!(sheet.text(), r#"a\"b\u0001c"#);
+        assert_eq!(Piece::whole(sheet).marks(r#"aX"b\u00XXX"#).unwrap(), [(0, 1..2), (0, 3..4), (0, 4..5)]);
+    }
+
+    #[test]
+    fn an_inexact_copy_gives_no_mask() {
+        for copy in ["", "aX", "aXcX", "a*c"] {
+            assert_eq!(differences("abc", copy), None, "{copy}");
+        }
+    }
+}
