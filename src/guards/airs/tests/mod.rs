@@ -1,0 +1,87 @@
+//! The whole guard against the emulator, with no Envoy in between.
+
+mod caching;
+mod faults;
+mod masks;
+
+use std::sync::Arc;
+
+use testkit::{Emulator, airs};
+
+use super::{AirsGuard, Finding};
+use crate::config::{Config, Credential, Policy, Secret};
+use crate::guards::{Evidence, Inquiry};
+use crate::refusal::Phase;
+use crate::segment::{self, Age, Kind, Segment, Tool};
+
+struct Rig {
+    airs: Emulator,
+    config: Config,
+    guard: AirsGuard,
+    policy: Policy,
+}
+
+impl Rig {
+    fn new(policy_yaml: &str) -> Self {
+        Self::with(policy_yaml, |_| {})
+    }
+
+    fn with(policy_yaml: &str, change: impl FnOnce(&mut Config)) -> Self {
+        let airs = Emulator::start();
+        let mut config = Config::default();
+        config.airs.endpoint = Some(airs.url());
+        config.airs.credential = Some(Credential::Key(Secret::new(airs::KEY)));
+        // The defaults could pass on a busy machine.
+        (config.airs.timeout, config.airs.connect_timeout) = (testkit::PATIENCE, testkit::PATIENCE);
+        change(&mut config);
+        Self { guard: AirsGuard::new(&config, None).unwrap(), airs, config, policy: policy(policy_yaml) }
+    }
+
+    fn reload(&mut self, change: impl FnOnce(&mut Config)) {
+        change(&mut self.config);
+        self.guard = AirsGuard::new(&self.config, Some(&self.guard)).unwrap();
+    }
+
+    async fn judge(&self, phase: Phase, segments: &[Segment]) -> (Finding, Evidence) {
+        self.guard.judge(&self.policy, &inquiry(phase, segments)).await
+    }
+
+    async fn find(&self, segments: &[Segment]) -> Finding {
+        self.judge(Phase::Prompt, segments).await.0
+    }
+
+    async fn ask(&self, text: &str) -> Finding {
+        self.find(&[newest(Kind::User, text)]).await
+    }
+
+    /// The texts of an inquiry that must be clean, with their masks applied.
+    async fn masked(&self, phase: Phase, segments: &[Segment]) -> Vec<String> {
+        let (finding, _) = self.judge(phase, segments).await;
+        let Finding::Clean(mut masks) = finding else { panic!("{finding:?}") };
+        masks.resize(segments.len(), Vec::new());
+        segments.iter().zip(masks).map(|(segment, mask)| segment::overwrite(&segment.text, &mask)).collect()
+    }
+}
+
+const CLEAN: Finding = Finding::Clean(Vec::new());
+const UNAVAILABLE: Finding = Finding::Unavailable(Vec::new());
+
+pub fn policy(yaml: &str) -> Policy {
+    serde_yaml_ng::from_str(yaml).unwrap()
+}
+
+pub fn inquiry(phase: Phase, segments: &[Segment]) -> Inquiry {
+    Inquiry { phase, segments: segments.to_vec(), prompt: None, caller: Arc::default() }
+}
+
+pub fn newest(kind: Kind, text: &str) -> Segment {
+    Segment::prose(kind, Age::Newest, text)
+}
+
+pub fn history(kind: Kind, text: &str) -> Segment {
+    Segment::prose(kind, Age::History, text)
+}
+
+pub fn of_tool(group: usize, segment: Segment) -> Segment {
+    Segment { tool: Some(Tool { group, name: format!("tool{group}") }), ..segment }
+}
