@@ -45,7 +45,7 @@ impl Vector {
             for (lane, value) in lanes.iter_mut().zip(values) {
                 *lane = (value * UNIT + 0.5_f32.copysign(*value)) as i16;
             }
-            i16x8::new(lanes)
+            i16x8::from_array(lanes)
         };
         self.0.chunks(8).map(lanes).collect()
     }
