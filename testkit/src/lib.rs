@@ -16,6 +16,7 @@ mod postgres;
 mod process;
 mod redis;
 mod server;
+mod tls_front;
 pub mod tools;
 mod wait;
 
@@ -30,4 +31,5 @@ pub use model::{Gate, Model, Received, Reply};
 pub use postgres::Postgres;
 pub use process::{Port, Process};
 pub use redis::Redis;
+pub use tls_front::{Preamble, TlsFront};
 pub use wait::{PATIENCE, eventually, wait_until};

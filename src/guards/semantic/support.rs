@@ -60,6 +60,8 @@ impl Credentials {
         } else {
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }
-        Ok(rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth())
+        #[allow(deprecated, reason = "ring is the provider that this build has")]
+        let builder = rustls::ClientConfig::builder();
+        Ok(builder.with_root_certificates(roots).with_no_client_auth())
     }
 }

@@ -66,7 +66,8 @@ impl Server for Redis {
         let mut pipeline = redis::pipe();
         for vector in vectors {
             pipeline.cmd("FT.SEARCH").arg((&index, &nearest, "PARAMS", 2, "query", blob(vector)));
-            pipeline.arg(("RETURN", 1, "distance", "DIALECT", 2));
+            // A search that ran into the server's own time limit would answer with the nearest so far.
+            pipeline.arg(("RETURN", 1, "distance", "TIMEOUT", 0, "DIALECT", 2));
         }
         pipeline.cmd("FT.SEARCH").arg((&index, &members, "LIMIT", 0, 0, "DIALECT", 2));
         let mut replies: Vec<Value> = pipeline.query_async(connection).await?;
