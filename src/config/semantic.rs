@@ -12,7 +12,7 @@ use crate::refusal::Phase;
 use crate::segment::Kind;
 
 /// Long text has many windows, and so many chances of a false match: they get a tighter threshold.
-const WINDOW_SHARE_OF_MAX_DISTANCE: f32 = 0.85;
+const WINDOW_SHARE_OF_MAX_DISTANCE: f32 = 0.9;
 const LONGEST_RULE: usize = 1000;
 
 /// What turns text into vectors: `model_dir`, or `url` and `model`.
@@ -86,7 +86,7 @@ pub struct Rules {
     pub deny: Vec<String>,
     /// The largest cosine distance that is a match. Higher is looser.
     pub max_distance: f32,
-    /// The same for a deny rule and a passage of a longer text. The default is 85% of `max_distance`.
+    /// The same for a deny rule and a passage of a longer text. The default is 90% of `max_distance`.
     pub window_max_distance: Option<f32>,
     /// Text that deny rules leave out, such as a system prompt that names the forbidden topic.
     pub deny_skips: Vec<DenySkip>,

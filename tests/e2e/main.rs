@@ -5,3 +5,4 @@ mod harness;
 
 mod emulator;
 mod sample_model;
+mod semantic;

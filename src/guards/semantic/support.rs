@@ -9,7 +9,8 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use tokio::sync::Semaphore;
 
-use crate::config::Secret;
+use crate::config::{Secret, read_text};
+use crate::server::tls::crypto_provider;
 
 /// More busy threads than cores would only take time from the runtime's own.
 static CORES: LazyLock<Semaphore> =
@@ -26,10 +27,6 @@ pub async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stati
     task.await.ok().context("a worker thread stopped")
 }
 
-pub async fn read_file(path: &Path) -> anyhow::Result<Vec<u8>> {
-    tokio::fs::read(path).await.with_context(|| format!("cannot read {}", path.display()))
-}
-
 /// The contents of a backend's files, which can change while its settings stay the same.
 #[derive(PartialEq)]
 pub struct Credentials {
@@ -39,17 +36,8 @@ pub struct Credentials {
 
 impl Credentials {
     pub async fn read(secret_file: Option<&Path>, ca_file: Option<&Path>) -> anyhow::Result<Self> {
-        let mut credentials = Self { secret: None, ca_pem: None };
-        if let Some(path) = secret_file {
-            let bytes = read_file(path).await?;
-            let secret = str::from_utf8(&bytes).unwrap_or_default().trim();
-            ensure!(!secret.is_empty(), "{} is empty, or is not text", path.display());
-            credentials.secret = Some(Secret::new(secret));
-        }
-        if let Some(path) = ca_file {
-            credentials.ca_pem = Some(read_file(path).await?);
-        }
-        Ok(credentials)
+        let secret = read_trimmed(secret_file).await?.map(Secret::new);
+        Ok(Self { secret, ca_pem: read_trimmed(ca_file).await?.map(String::into_bytes) })
     }
 
     pub fn tls(&self) -> anyhow::Result<rustls::ClientConfig> {
@@ -60,8 +48,18 @@ impl Credentials {
         } else {
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }
-        #[allow(deprecated, reason = "ring is the provider that this build has")]
-        let builder = rustls::ClientConfig::builder();
+        let builder = rustls::ClientConfig::builder_with_provider(crypto_provider().into())
+            .with_safe_default_protocol_versions()?;
         Ok(builder.with_root_certificates(roots).with_no_client_auth())
     }
+}
+
+async fn read_trimmed(path: Option<&Path>) -> anyhow::Result<Option<String>> {
+    let Some(path) = path.map(Path::to_owned) else { return Ok(None) };
+    compute(move || {
+        let text = read_text(&path)?.trim().to_owned();
+        ensure!(!text.is_empty(), "{} is empty", path.display());
+        Ok(Some(text))
+    })
+    .await?
 }

@@ -122,7 +122,7 @@ async fn an_outage_refuses_until_the_server_is_back(server: &mut Server) {
     assert_eq!(verdict(&guard, COOKING).await, "pass", "a dead connection is replaced");
     server.stop();
     assert_eq!(verdict(&guard, COOKING).await, "failure");
-    assert!(start_error(&config).await.contains("cannot write the rules"));
+    assert!(start_error(&config).await.contains("can't write the rules"));
     server.restart().await;
     assert_eq!([verdict(&guard, COOKING).await, verdict(&guard, LOCKS).await], ["pass", "deny"]);
 }
@@ -139,7 +139,7 @@ async fn tls_and_the_password_are_checked(server: &Server) {
 
     store["ca_file"] = json!(certificates.ca_file);
     let error = start_error(&with(&store)).await;
-    assert!(error.to_lowercase().contains("authentication failed") && !error.contains("hunter2"), "{error}");
+    assert!(error.contains("password") && !error.contains("hunter2"), "{error}");
 
     let password = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&password, format!("{PASSWORD}\n")).unwrap();

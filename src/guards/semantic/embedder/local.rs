@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::Context;
 use model2vec_rs::model::StaticModel;
 
-use crate::guards::semantic::support::{compute, read_file};
+use crate::guards::semantic::support::compute;
 use crate::guards::semantic::vector::Vector;
 
 pub struct LocalModel {
@@ -54,4 +54,8 @@ impl LocalModel {
     pub fn dimension(&self) -> usize {
         self.model.dim()
     }
+}
+
+async fn read_file(path: &Path) -> anyhow::Result<Vec<u8>> {
+    tokio::fs::read(path).await.with_context(|| format!("can't read {}", path.display()))
 }

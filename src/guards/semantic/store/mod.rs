@@ -54,8 +54,8 @@ impl Store {
     pub async fn sync(&self, set: &RuleSet) -> anyhow::Result<()> {
         match &self.place {
             Place::Memory => Ok(()),
-            Place::Redis(remote) => remote.sync(set).await.context("cannot write the rules to Redis"),
-            Place::Pgvector(remote) => remote.sync(set).await.context("cannot write the rules to PostgreSQL"),
+            Place::Redis(remote) => remote.sync(set).await.context("can't write the rules to Redis"),
+            Place::Pgvector(remote) => remote.sync(set).await.context("can't write the rules to PostgreSQL"),
         }
     }
 
@@ -69,10 +69,8 @@ impl Store {
                 let set = Arc::clone(set);
                 compute(move || set.matrix.nearest(&vectors)).await
             }
-            Place::Redis(remote) => remote.nearest(set, &vectors).await.context("cannot search Redis"),
-            Place::Pgvector(remote) => {
-                remote.nearest(set, &vectors).await.context("cannot search PostgreSQL")
-            }
+            Place::Redis(remote) => remote.nearest(set, &vectors).await.context("can't search Redis"),
+            Place::Pgvector(remote) => remote.nearest(set, &vectors).await.context("can't search PostgreSQL"),
         }
     }
 }
