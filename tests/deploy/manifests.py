@@ -21,7 +21,9 @@ def attempt(tool, *arguments, stdin=None):
     path = os.pathsep.join([str(ROOT / ".tools/bin"), str(Path(sys.executable).parent), os.environ["PATH"]])
     # With no kubeconfig, nothing here can reach a cluster.
     env = os.environ | {"PATH": path, "KUBECONFIG": os.devnull}
-    return subprocess.run([tool, *arguments], input=stdin, env=env, capture_output=True, text=True, check=False)
+    return subprocess.run(
+        [tool, *arguments], input=stdin, env=env, capture_output=True, text=True, check=False
+    )
 
 
 def run(tool, *arguments, stdin=None):
@@ -53,9 +55,13 @@ def crd_faults(resource, crd_file):
     if not (data := os.environ.get("EXTERNAL_TEST_DATA")):
         pytest.skip("EXTERNAL_TEST_DATA does not name a folder with crds/")
     crd = yaml.load((Path(data) / "crds" / crd_file).read_text(), yaml.CSafeLoader)["spec"]
-    versions = {f"{crd['group']}/{version['name']}": version for version in crd["versions"] if version["served"]}
+    versions = {
+        f"{crd['group']}/{version['name']}": version for version in crd["versions"] if version["served"]
+    }
     schema = versions[resource["apiVersion"]]["schema"]["openAPIV3Schema"]["properties"]["spec"]
-    faults = [error.message for error in jsonschema.Draft4Validator(closed(schema)).iter_errors(resource["spec"])]
+    faults = [
+        error.message for error in jsonschema.Draft4Validator(closed(schema)).iter_errors(resource["spec"])
+    ]
     return faults or list(broken_rules(schema, resource["spec"]))
 
 

@@ -32,6 +32,6 @@ affinity:
   podAffinity:
     requiredDuringSchedulingIgnoredDuringExecution: [{topologyKey: zone}]
 topologySpreadConstraints: [{maxSkew: 1, topologyKey: zone, whenUnsatisfiable: DoNotSchedule}]
-extraEnv: [{name: RUST_LOG, value: debug}]
+extraEnv: [{name: AIRS_EXTPROC_LOG_FORMAT, value: json}]
 extraVolumes: [{name: ca, configMap: {name: ca}}]
 extraVolumeMounts: [{name: ca, mountPath: /etc/ca}]

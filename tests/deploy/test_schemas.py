@@ -102,7 +102,9 @@ def test_the_ext_authz_example_is_wired_to_the_chart():
     service = only(render(*VARIANTS["ext-authz"]), "Service")
     assert_fits(AuthorizationPolicy, policy)
     assert policy["spec"]["provider"]["name"] == provider["name"]
-    assert provider["envoyExtAuthzGrpc"]["service"] == "{name}.{namespace}.svc.cluster.local".format(**service["metadata"])
+    assert provider["envoyExtAuthzGrpc"]["service"] == "{name}.{namespace}.svc.cluster.local".format(
+        **service["metadata"]
+    )
     assert provider["envoyExtAuthzGrpc"]["port"] == service["spec"]["ports"][0]["port"]
 
 
@@ -115,4 +117,9 @@ def test_compose_file():
 
 
 def test_workflows():
-    run("check-jsonschema", "--builtin-schema", "vendor.github-workflows", *ROOT.glob(".github/workflows/*.yaml"))
+    run(
+        "check-jsonschema",
+        "--builtin-schema",
+        "vendor.github-workflows",
+        *ROOT.glob(".github/workflows/*.yaml"),
+    )

@@ -1,0 +1,104 @@
+# airs-extproc envoy-config --upstream http://127.0.0.1:8000 --filter ext-authz
+# Written by `airs-extproc envoy-config`, for Envoy 1.36 and later. Run it with: envoy -c FILE
+static_resources:
+  listeners:
+    - name: llm
+      address: {socket_address: {address: "127.0.0.1", port_value: 10000}}
+      # The largest body that Envoy buffers for an HTTP/1.1 client. The default is 1 MiB.
+      per_connection_buffer_limit_bytes: 33554432
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: llm
+                # The same limit for an HTTP/2 client.
+                http2_protocol_options:
+                  initial_stream_window_size: 33554432
+                  initial_connection_window_size: 33554432
+                # Clients can't choose their own address or request id.
+                use_remote_address: true
+                # The service and the upstream see one spelling of each path.
+                normalize_path: true
+                merge_slashes: true
+                # A model may think for minutes before its first byte.
+                stream_idle_timeout: 600s
+                request_headers_timeout: 30s
+                access_log:
+                  - name: envoy.access_loggers.stdout
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.access_loggers.stream.v3.StdoutAccessLog
+                      log_format:
+                        json_format:
+                          time: "%START_TIME%"
+                          request_id: "%REQ(X-REQUEST-ID)%"
+                          method: "%REQ(:METHOD)%"
+                          # Without the query, which may hold a key.
+                          path: "%PATH(NQ)%"
+                          status: "%RESPONSE_CODE%"
+                          details: "%RESPONSE_CODE_DETAILS%"
+                          duration_ms: "%DURATION%"
+                          # The service's decision.
+                          airs: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz)%"
+                route_config:
+                  virtual_hosts:
+                    - name: llm
+                      domains: ["*"]
+                      routes:
+                        - name: llm
+                          match: {prefix: /}
+                          route:
+                            cluster: upstream
+                            # A route timeout would cut a running stream.
+                            timeout: 0s
+                http_filters:
+                  # A jwt_authn filter goes here, with `payload_in_metadata: jwt`.
+                  - name: envoy.filters.http.ext_authz
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
+                      transport_api_version: V3
+                      grpc_service:
+                        envoy_grpc: {cluster_name: airs, authority: airs.local}
+                        # Longer than airs.timeout. The default is 200 ms, less than one scan.
+                        timeout: 15s
+                      failure_mode_allow: false
+                      # The default, 403, would make an outage look like a block.
+                      status_on_error: {code: ServiceUnavailable}
+                      with_request_body:
+                        max_request_bytes: 33554432
+                        allow_partial_message: false
+                        pack_as_bytes: true
+                      metadata_context_namespaces: [envoy.filters.http.jwt_authn]
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+  clusters:
+    - name: upstream
+      connect_timeout: 5s
+      load_assignment:
+        cluster_name: upstream
+        endpoints:
+          - lb_endpoints:
+              - endpoint: {address: {socket_address: {address: "127.0.0.1", port_value: 8000}}}
+      # Each open stream counts as a request. The defaults stop at 1,024.
+      circuit_breakers:
+        thresholds:
+          - {max_connections: 100000, max_pending_requests: 100000, max_requests: 100000}
+    - name: airs
+      connect_timeout: 5s
+      load_assignment:
+        cluster_name: airs
+        endpoints:
+          - lb_endpoints:
+              - endpoint: {address: {socket_address: {address: "127.0.0.1", port_value: 50051}}}
+      # Each open stream counts as a request. The defaults stop at 1,024.
+      circuit_breakers:
+        thresholds:
+          - {max_connections: 100000, max_pending_requests: 100000, max_requests: 100000}
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config:
+            http2_protocol_options:
+              # Finds a peer that vanished without closing its connection.
+              connection_keepalive: {interval: 30s, timeout: 20s}
