@@ -1,0 +1,92 @@
+//! From bytes to text, the way that lenient servers read them.
+
+use std::borrow::Cow;
+
+use crate::refusal::Refusal;
+
+pub const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
+
+/// Decodes a whole body. The bytes decide, not the content type, as they do for JSON parsers.
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    let (units, unit): (_, fn([u8; 2]) -> u16) = match bytes {
+        [0xff, 0xfe, rest @ ..] => (rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => (rest, u16::from_be_bytes),
+        [b'{' | b'[' | b' ' | b'\t' | b'\r' | b'\n', 0, ..] => (bytes, u16::from_le_bytes),
+        [0, b'{' | b'[' | b' ' | b'\t' | b'\r' | b'\n', ..] => (bytes, u16::from_be_bytes),
+        _ => return decode_utf8(bytes),
+    };
+    let characters = char::decode_utf16(units.as_chunks().0.iter().copied().map(unit));
+    characters.map(|character| character.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
+}
+
+/// Decodes UTF-8, reading each byte that is not valid there as Latin-1.
+pub fn decode_utf8(bytes: &[u8]) -> Cow<'_, str> {
+    let bytes = bytes.strip_prefix(UTF8_MARK).unwrap_or(bytes);
+    if let Ok(text) = std::str::from_utf8(bytes) {
+        return Cow::Borrowed(text);
+    }
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().copied().map(char::from));
+    }
+    Cow::Owned(text)
+}
+
+/// Refuses a declared character set, such as UTF-7, in which a server would read other text than we do.
+pub fn check_declared(content_type: &str) -> Result<(), Refusal> {
+    const READABLE: [&str; 11] = [
+        "",
+        "utf8",
+        "usascii",
+        "ascii",
+        "iso88591",
+        "latin1",
+        "windows1252",
+        "cp1252",
+        "utf16",
+        "utf16le",
+        "utf16be",
+    ];
+    let is_readable = |name: &str| {
+        let name: String = name.chars().filter(char::is_ascii_alphanumeric).collect();
+        READABLE.iter().any(|known| name.eq_ignore_ascii_case(known))
+    };
+    if declared(content_type).all(is_readable) {
+        return Ok(());
+    }
+    Err(Refusal::unreadable("the declared charset is not UTF-8, UTF-16 or Latin-1"))
+}
+
+/// The content type for a body that was rewritten as UTF-8, if the old one says otherwise.
+pub fn relabel(content_type: &str) -> Option<String> {
+    let is_stale = declared(content_type).any(|name| !name.eq_ignore_ascii_case("utf-8"));
+    is_stale.then(|| format!("{}; charset=utf-8", super::media_type(content_type)))
+}
+
+fn declared(content_type: &str) -> impl Iterator<Item = &str> {
+    let parameters = content_type.split([';', ',']).filter_map(|parameter| parameter.split_once('='));
+    parameters.filter(|(name, _)| name.trim().eq_ignore_ascii_case("charset")).map(|(_, value)| value.trim())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn windows_encodings_give_the_same_text() {
+        let text = "{\"a\":\"é\"}";
+        let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        let marked = [[UTF8_MARK, text.as_bytes()].concat(), [b"\xff\xfe", &little[..]].concat()];
+        for bytes in marked.iter().chain([&little, &big, &b"{\"a\":\"\xe9\"}".to_vec()]) {
+            assert_eq!(decode(bytes), text);
+        }
+    }
+
+    #[test]
+    fn a_charset_that_hides_text_is_refused() {
+        assert!(check_declared("application/json; charset=\"UTF-8\"").is_ok());
+        assert!(check_declared("application/json; charset=utf-8; Charset=utf-7").is_err());
+    }
+}

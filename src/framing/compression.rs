@@ -1,0 +1,235 @@
+//! Content encodings, decoded as the bytes arrive and under a size limit.
+
+use std::io::{self, Write};
+
+use brotli_decompressor::DecompressorWriter;
+use flate2::write::MultiGzDecoder;
+use flate2::{Decompress, FlushDecompress, Status};
+use zstd::stream::{raw, zio};
+
+use crate::refusal::{Code, Refusal};
+
+const MAX_STACKED: usize = 3;
+/// A 32 MiB window, past the 8 MiB that HTTP allows, so that a tiny body can't claim gigabytes.
+const ZSTD_WINDOW_LOG: u32 = 25;
+
+/// Undoes the encodings of one body.
+pub struct Decoder {
+    stages: Vec<Stage>,
+}
+
+enum Stage {
+    Gzip(Box<MultiGzDecoder<Sink>>),
+    Deflate(Box<Inflater>),
+    Brotli(Box<DecompressorWriter<Sink>>),
+    Zstd(Box<zio::Writer<Sink, raw::Decoder<'static>>>),
+}
+
+impl Decoder {
+    /// `None` when the body is not encoded.
+    pub fn new(content_encoding: &str) -> Result<Option<Self>, Refusal> {
+        let names = content_encoding.split(',').map(|name| name.trim().to_ascii_lowercase());
+        let names: Vec<_> = names.filter(|name| !matches!(name.as_str(), "" | "identity")).collect();
+        let stages =
+            names.iter().rev().take(MAX_STACKED).map(|name| Stage::new(name)).collect::<Option<Vec<_>>>();
+        match stages.filter(|stages| stages.len() == names.len()) {
+            Some(stages) => Ok((!stages.is_empty()).then_some(Self { stages })),
+            None => Err(Refusal::unreadable("the content encoding is not gzip, deflate, br or zstd")),
+        }
+    }
+
+    /// Decodes the next bytes, which may give at most `limit` bytes. `last` also checks the stream's end.
+    pub fn decode(&mut self, bytes: &[u8], last: bool, limit: usize) -> Result<Vec<u8>, Refusal> {
+        let mut decoded = None;
+        for stage in &mut self.stages {
+            stage.sink().limit = limit;
+            let outcome = stage.write(decoded.as_deref().unwrap_or(bytes), last);
+            let sink = std::mem::take(stage.sink());
+            if sink.overflowed {
+                return Err(Code::TooLarge.into());
+            }
+            outcome.map_err(|_| Refusal::unreadable("the compressed body is damaged or cut short"))?;
+            decoded = Some(sink.bytes);
+        }
+        Ok(decoded.unwrap_or_default())
+    }
+}
+
+/// The part of an `accept-encoding` header that can be decoded, if that is not all of it.
+pub fn readable_offers(accept_encoding: &str) -> Option<String> {
+    let is_readable = |offer: &&str| {
+        let name = super::media_type(offer);
+        matches!(name.as_str(), "" | "identity" | "gzip" | "x-gzip" | "deflate" | "br" | "zstd")
+    };
+    let (readable, others): (Vec<_>, Vec<_>) =
+        accept_encoding.split(',').map(str::trim).partition(is_readable);
+    (!others.is_empty())
+        .then(|| if readable.is_empty() { "identity".to_owned() } else { readable.join(", ") })
+}
+
+impl Stage {
+    fn new(name: &str) -> Option<Self> {
+        Some(match name {
+            "gzip" | "x-gzip" => Self::Gzip(Box::new(MultiGzDecoder::new(Sink::default()))),
+            "deflate" => Self::Deflate(Box::default()),
+            "br" => Self::Brotli(Box::new(DecompressorWriter::new(Sink::default(), 16 * 1024))),
+            "zstd" => {
+                let mut decoder = raw::Decoder::new().ok()?;
+                decoder.set_parameter(raw::DParameter::WindowLogMax(ZSTD_WINDOW_LOG)).ok()?;
+                Self::Zstd(Box::new(zio::Writer::new(Sink::default(), decoder)))
+            }
+            _ => return None,
+        })
+    }
+
+    fn sink(&mut self) -> &mut Sink {
+        match self {
+            Self::Gzip(decoder) => decoder.get_mut(),
+            Self::Deflate(decoder) => &mut decoder.sink,
+            Self::Brotli(decoder) => decoder.get_mut(),
+            Self::Zstd(decoder) => decoder.writer_mut(),
+        }
+    }
+
+    fn write(&mut self, bytes: &[u8], last: bool) -> io::Result<()> {
+        fn feed<W: Write>(
+            decoder: &mut W,
+            bytes: &[u8],
+            finish: Option<fn(&mut W) -> io::Result<()>>,
+        ) -> io::Result<()> {
+            decoder.write_all(bytes)?;
+            finish.unwrap_or(W::flush)(decoder)
+        }
+        match self {
+            Self::Gzip(decoder) => feed(&mut **decoder, bytes, last.then_some(MultiGzDecoder::try_finish)),
+            Self::Brotli(decoder) => feed(&mut **decoder, bytes, last.then_some(DecompressorWriter::close)),
+            Self::Zstd(decoder) => feed(&mut **decoder, bytes, last.then_some(zio::Writer::finish)),
+            Self::Deflate(decoder) => decoder.write(bytes, last),
+        }
+    }
+}
+
+/// HTTP's `deflate` has a zlib header, which some senders leave out.
+#[derive(Default)]
+struct Inflater {
+    state: Option<Decompress>,
+    ended: bool,
+    sink: Sink,
+}
+
+impl Inflater {
+    fn write(&mut self, mut bytes: &[u8], last: bool) -> io::Result<()> {
+        if let (None, Some(first)) = (&self.state, bytes.first()) {
+            self.state = Some(Decompress::new(first & 0x8f == 0x08));
+        }
+        let mut output = Vec::with_capacity(16 * 1024);
+        while let Some(state) = self.state.as_mut().filter(|_| !self.ended) {
+            let before = state.total_in();
+            output.clear();
+            self.ended =
+                state.decompress_vec(bytes, &mut output, FlushDecompress::None)? == Status::StreamEnd;
+            let taken = (state.total_in() - before) as usize;
+            bytes = &bytes[taken..];
+            self.sink.write_all(&output)?;
+            if taken == 0 && output.is_empty() {
+                break;
+            }
+        }
+        if bytes.is_empty() && (self.ended || !last) {
+            Ok(())
+        } else {
+            Err(io::ErrorKind::InvalidData.into())
+        }
+    }
+}
+
+#[derive(Default)]
+struct Sink {
+    bytes: Vec<u8>,
+    limit: usize,
+    overflowed: bool,
+}
+
+impl Write for Sink {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.overflowed |= self.bytes.len() + bytes.len() > self.limit;
+        if self.overflowed {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        self.bytes.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use flate2::Compression;
+    use flate2::read::{DeflateEncoder, GzEncoder, ZlibEncoder};
+
+    use super::*;
+
+    fn encodings(plain: &[u8]) -> Vec<(&'static str, Vec<u8>)> {
+        let read = |reader: &mut dyn Read| {
+            let mut bytes = Vec::new();
+            reader.read_to_end(&mut bytes).unwrap();
+            bytes
+        };
+        let gzip = read(&mut GzEncoder::new(plain, Compression::fast()));
+        vec![
+            ("deflate", read(&mut ZlibEncoder::new(plain, Compression::fast()))),
+            ("deflate", read(&mut DeflateEncoder::new(plain, Compression::fast()))),
+            ("br", read(&mut brotli::CompressorReader::new(plain, 4096, 2, 20))),
+            ("zstd", zstd::encode_all(plain, 1).unwrap()),
+            ("gzip, ZSTD", zstd::encode_all(&gzip[..], 1).unwrap()),
+            ("gzip", gzip),
+        ]
+    }
+
+    fn decode(name: &str, bytes: &[u8], chunk: usize, limit: usize) -> Result<Vec<u8>, Code> {
+        let mut decoder = Decoder::new(name).unwrap().unwrap();
+        let mut plain = Vec::new();
+        for (bytes, last) in bytes.chunks(chunk).map(|bytes| (bytes, false)).chain([(&[][..], true)]) {
+            plain.extend(decoder.decode(bytes, last, limit).map_err(|refusal| refusal.code)?);
+        }
+        Ok(plain)
+    }
+
+    #[test]
+    fn each_encoding_decodes_in_any_chunks() {
+        let plain = "some text that repeats, ".repeat(5000);
+        for (name, bytes) in encodings(plain.as_bytes()) {
+            for chunk in [1, 7, bytes.len()] {
+                assert!(
+                    decode(name, &bytes, chunk, plain.len()).as_deref() == Ok(plain.as_bytes()),
+                    "{name}, {chunk}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn bombs_cut_streams_and_hidden_endings_are_refused() {
+        for (name, bytes) in encodings(&[b'a'; 500_000]) {
+            assert_eq!(decode(name, &bytes, 1 << 20, 100_000), Err(Code::TooLarge), "{name}");
+            for damaged in [&bytes[..bytes.len() - 1], &[&bytes[..], b"more text"].concat()] {
+                assert_eq!(
+                    decode(name, damaged, 1 << 20, 1 << 20).err(),
+                    Some(Code::UnreadableContent),
+                    "{name}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn unknown_encodings_are_refused_and_not_offered() {
+        assert!(Decoder::new("gzip, compress").is_err());
+        assert_eq!(readable_offers("gzip;q=1, dcz, br").as_deref(), Some("gzip;q=1, br"));
+        assert_eq!(readable_offers("gzip, deflate"), None);
+    }
+}

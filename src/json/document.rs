@@ -1,0 +1,213 @@
+//! A parsed document whose values know where they lie.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use serde::de::IgnoredAny;
+
+use super::lexer::{Token, tokens};
+use super::unquote;
+use crate::refusal::{Code, Refusal};
+
+const MAX_DEPTH: usize = 128;
+/// Keeps the index of a body of tiny values near the size of the largest body.
+const MAX_VALUES: usize = 4_000_000;
+
+pub struct Document<'a> {
+    source: &'a str,
+    /// Keys and values in source order.
+    nodes: Vec<Node>,
+}
+
+struct Node {
+    start: u32,
+    end: u32,
+    /// The index of the first node after this one's children.
+    next: u32,
+}
+
+#[derive(Clone, Copy)]
+pub struct Value<'a> {
+    document: &'a Document<'a>,
+    index: usize,
+}
+
+impl<'a> Document<'a> {
+    /// Refuses what two parsers could read differently: duplicate keys, or a second document.
+    pub fn parse(source: &'a str) -> Result<Self, Refusal> {
+        u32::try_from(source.len()).map_err(|_| Code::TooLarge)?;
+        // A syntax error names its place and never quotes the text.
+        serde_json::from_str::<IgnoredAny>(source)
+            .map_err(|error| Refusal::unreadable(format!("the body is not valid JSON ({error})")))?;
+        let document = Self { source, nodes: index(source)? };
+        if document.has_duplicate_keys() {
+            return Err(Refusal::unreadable("a JSON object has the same key twice"));
+        }
+        Ok(document)
+    }
+
+    pub fn root(&self) -> Value<'_> {
+        Value { document: self, index: 0 }
+    }
+
+    fn has_duplicate_keys(&self) -> bool {
+        let mut keys = Vec::new();
+        (0..self.nodes.len()).map(|index| Value { document: self, index }).any(|value| {
+            keys.clear();
+            keys.extend(value.members().filter_map(|(key, _)| key.as_str()));
+            keys.sort_unstable();
+            keys.windows(2).any(|pair| pair[0] == pair[1])
+        })
+    }
+}
+
+fn index(source: &str) -> Result<Vec<Node>, Refusal> {
+    let mut nodes: Vec<Node> = Vec::with_capacity(64);
+    let mut open = Vec::new();
+    for (token, span) in tokens(source) {
+        let count = nodes.len();
+        match token {
+            Token::Separator | Token::Space => {}
+            Token::Close => {
+                if let Some(node) = open.pop().and_then(|at: usize| nodes.get_mut(at)) {
+                    (node.end, node.next) = (span.end as u32, count as u32);
+                }
+            }
+            _ if count == MAX_VALUES => {
+                return Err(Refusal::because(Code::TooLarge, "the JSON has too many values"));
+            }
+            Token::Open if open.len() == MAX_DEPTH => {
+                return Err(Refusal::unreadable("the JSON is nested more than 128 deep"));
+            }
+            _ => {
+                open.extend((token == Token::Open).then_some(count));
+                nodes.push(Node { start: span.start as u32, end: span.end as u32, next: count as u32 + 1 });
+            }
+        }
+    }
+    Ok(nodes)
+}
+
+impl<'a> Value<'a> {
+    pub fn span(self) -> Range<usize> {
+        let node = &self.document.nodes[self.index];
+        node.start as usize..node.end as usize
+    }
+
+    pub fn source(self) -> &'a str {
+        &self.document.source[self.span()]
+    }
+
+    pub fn is_object(self) -> bool {
+        self.source().starts_with('{')
+    }
+
+    pub fn is_array(self) -> bool {
+        self.source().starts_with('[')
+    }
+
+    pub fn is_string(self) -> bool {
+        self.source().starts_with('"')
+    }
+
+    pub fn is_number(self) -> bool {
+        self.source().starts_with(|first: char| first.is_ascii_digit() || first == '-')
+    }
+
+    pub fn is_null(self) -> bool {
+        self.source() == "null"
+    }
+
+    pub fn as_str(self) -> Option<Cow<'a, str>> {
+        Some(unquote(self.source().strip_prefix('"')?.strip_suffix('"')?))
+    }
+
+    pub fn as_u64(self) -> Option<u64> {
+        self.source().parse().ok()
+    }
+
+    /// An array's elements. Any other value stands for itself, as some APIs allow.
+    pub fn items(self) -> impl Iterator<Item = Self> {
+        let (children, itself) =
+            if self.is_array() { (Some(self.children()), None) } else { (None, Some(self)) };
+        children.into_iter().flatten().chain(itself)
+    }
+
+    /// An object's keys and values.
+    pub fn members(self) -> impl Iterator<Item = (Self, Self)> {
+        let mut children = self.is_object().then(|| self.children());
+        std::iter::from_fn(move || {
+            let children = children.as_mut()?;
+            children.next().zip(children.next())
+        })
+    }
+
+    /// The member of that name in any spelling, unless it is null.
+    pub fn get(self, name: &str) -> Option<Self> {
+        let found = self.members().find(|(key, _)| key.as_str().is_some_and(|key| same_key(&key, name)));
+        found.map(|(_, value)| value).filter(|value| !value.is_null())
+    }
+
+    pub fn has(self, name: &str) -> bool {
+        self.get(name).is_some()
+    }
+
+    /// A string member, or the empty string.
+    pub fn text(self, name: &str) -> Cow<'a, str> {
+        self.get(name).and_then(Self::as_str).unwrap_or_default()
+    }
+
+    /// A whole-number member, or zero, which is what an absent index means.
+    pub fn number(self, name: &str) -> u64 {
+        self.get(name).and_then(Self::as_u64).unwrap_or(0)
+    }
+
+    fn children(self) -> impl Iterator<Item = Self> {
+        let nodes = &self.document.nodes;
+        let end = nodes[self.index].next as usize;
+        let inside = move |index: usize| (index < end).then_some(index);
+        std::iter::successors(inside(self.index + 1), move |&index| inside(nodes[index].next as usize))
+            .map(move |index| Self { document: self.document, index })
+    }
+}
+
+/// Whether a server could take `key` for the snake_case `name`. Go ignores case; Gemini reads camelCase too.
+pub fn same_key(key: &str, name: &str) -> bool {
+    fn letters(text: &str) -> impl Iterator<Item = u8> {
+        text.bytes().filter(|&byte| byte != b'_').map(|byte| byte.to_ascii_lowercase())
+    }
+    let first = |text: &str| text.bytes().next().map(|byte| byte.to_ascii_lowercase());
+    first(key) == first(name) && (key == name || letters(key).eq(letters(name)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn fault(source: &str) -> String {
+        Document::parse(source).err().and_then(|refusal| refusal.reason).expect(source).into_owned()
+    }
+
+    #[test]
+    fn values_know_their_place() {
+        let document = Document::parse(r#" {"a" : [1, {"inlineData":"x\u0041"}], "b":1e999} "#).unwrap();
+        let inner = document.root().get("a").unwrap().items().last().unwrap();
+        assert_eq!(inner.source(), r#"{"inlineData":"x\u0041"}"#);
+        assert_eq!(inner.text("inline_data"), "xA");
+        assert_eq!(document.root().get("B").unwrap().source(), "1e999");
+    }
+
+    #[test]
+    fn ambiguous_documents_are_refused() {
+        assert!(fault(r#"{"x":[{"a":1,"\u0061":2}]}"#).contains("twice"));
+        assert!(fault("{} {}").contains("trailing"));
+        assert!(fault(&format!("{}{}", "[".repeat(129), "]".repeat(129))).contains("nested"));
+        assert!(Document::parse(&format!("{}{}", "[".repeat(128), "]".repeat(128))).is_ok());
+    }
+
+    #[test]
+    fn a_lone_surrogate_is_read() {
+        let document = Document::parse(r#""a\ud83d b \ud83d\ude00""#).unwrap();
+        assert_eq!(document.root().as_str().unwrap(), "a\u{fffd} b 😀");
+    }
+}
