@@ -1,0 +1,173 @@
+//! Bedrock Converse. InvokeModel bodies belong to their model's API, and share only the errors.
+
+use serde_json::json;
+
+use super::reader::{Members, Place, Reader, kind_of_role};
+use super::{Closes, Dialect, Format, Notice, Operation, Seal, by_ending};
+use crate::framing::aws;
+use crate::json::Value;
+
+pub static FORMAT: Format = Format {
+    name: "bedrock_converse",
+    dialect: &DIALECT,
+    structural: STRUCTURAL,
+    echoes_request: false,
+    operation: |path| {
+        use Operation::{Generate, Other};
+        let endings = [("/converse", Generate), ("/converse-stream", Generate), ("/count-tokens", Other)];
+        by_ending(path, &endings).filter(|_| path.contains("/model/"))
+    },
+    claims_request: |body| {
+        body.has("messages") && (body.has("inference_config") || body.has("schema_version"))
+    },
+    claims_reply: |body| {
+        let keys =
+            ["content_block_index", "content_block_delta", "content_block_start", "content_block_stop"];
+        keys.iter().any(|key| body.has(key)) || body.get("output").is_some_and(|output| output.has("message"))
+    },
+    request,
+    reply,
+};
+
+pub(super) static DIALECT: Dialect = Dialect {
+    body: error,
+    event: |notice| (Some("error"), error(notice)),
+    header: |notice| {
+        let name = match notice.status {
+            403 => "AccessDeniedException",
+            503 => "ServiceUnavailableException",
+            500.. => "InternalServerException",
+            _ => "ValidationException",
+        };
+        Some(("x-amzn-errortype", name))
+    },
+    keep_alive: Dialect::SSE_COMMENT,
+};
+
+#[rustfmt::skip]
+static STRUCTURAL: &[&str] = &[
+    "type", "p", "tool_use_id", "stop_reason", "status", "format", "usage", "tool_choice", "cache_point",
+    "qualifiers", "guardrail_config", "performance_config", "service_tier", "schema_version",
+    "additional_model_response_field_paths",
+];
+
+static REQUEST: &Members = &[
+    ("system", |reader, system, _| blocks(reader, system, Place::system())),
+    ("messages", |reader, messages, _| reader.conversation(messages, kind_of_role, message)),
+    ("tool_config", |reader, config, at| reader.walk(config, at, &[("tools", Reader::definitions)])),
+    ("prompt_variables", |reader, variables, _| reader.text(variables, Place::prompt())),
+    ("additional_model_request_fields", Reader::data),
+    ("input", |reader, input, at| {
+        reader.walk(input, at, &[("converse", request), ("invoke_model", invoke_body)])
+    }),
+];
+
+static BLOCK: &Members = &[
+    ("text", Reader::text),
+    ("json", Reader::data),
+    ("tool_use", tool_use),
+    ("tool_result", tool_result),
+    ("reasoning_content", reasoning),
+    ("guard_content", |reader, guarded, at| {
+        reader.walk(guarded, at, &[("text", blocks), ("image", attachment)])
+    }),
+    ("citations_content", |reader, cited, at| reader.walk(cited, at, &[("content", blocks)])),
+    ("citation", Reader::whole),
+    ("document", attachment),
+    ("image", attachment),
+    ("video", attachment),
+    ("audio", attachment),
+];
+
+static REPLY: &Members = &[
+    ("output", |reader, output, at| reader.walk(output, at, &[("message", message)])),
+    ("start", |reader, start, at| blocks(reader, start, at)),
+    ("delta", |reader, delta, at| blocks(reader, delta, at.prose())),
+    // Nova's InvokeModel stream wraps each event in its name.
+    ("message_start", reply),
+    ("content_block_start", reply),
+    ("content_block_delta", reply),
+    ("content_block_stop", reply),
+    ("message_stop", reply),
+];
+
+pub(super) fn is_invoke(path: &str) -> bool {
+    path.contains("/model/") && (path.ends_with("/invoke") || path.ends_with("/invoke-with-response-stream"))
+}
+
+fn request(reader: &mut Reader, body: Value<'_>, at: Place) {
+    reader.walk(body, at, REQUEST);
+}
+
+fn invoke_body(reader: &mut Reader, invoke: Value<'_>, at: Place) {
+    reader.walk(invoke, at, &[("body", |reader, body, at| reader.labelled_attachment(body, "json", at))]);
+}
+
+fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
+    let lane = body.number("content_block_index");
+    if body.has("start") || body.has("delta") {
+        return reader.walk(body, reader.lane(at, lane), REPLY);
+    }
+    if body.has("stop_reason") {
+        reader.found.closes = Closes::All;
+    } else if body.has("content_block_index") {
+        reader.found.closes.add(lane);
+    }
+    reader.walk(body, at, REPLY);
+}
+
+fn message(reader: &mut Reader, message: Value<'_>, at: Place) {
+    reader.walk(message, at, &[("content", |reader, content, at| blocks(reader, content, at.prose()))]);
+}
+
+fn blocks(reader: &mut Reader, content: Value<'_>, at: Place) {
+    reader.walk(content, at, BLOCK);
+}
+
+fn tool_use(reader: &mut Reader, call: Value<'_>, at: Place) {
+    let at = reader.call(at, &call.text("tool_use_id"), &call.text("name"));
+    if call.has("name") {
+        reader.open_call(call, at);
+    }
+    reader.walk(call, at, &[("name", Reader::structural), ("input", Reader::data)]);
+}
+
+fn tool_result(reader: &mut Reader, result: Value<'_>, at: Place) {
+    let at = reader.result(at, &result.text("tool_use_id"), "");
+    // A stream's delta has the blocks with no `content` around them.
+    reader.walk(result, at, if result.is_array() { BLOCK } else { &[("content", blocks)] });
+}
+
+fn reasoning(reader: &mut Reader, reasoning: Value<'_>, at: Place) {
+    // In a stream the signature comes last, when it is too late to find out.
+    let is_signed =
+        at.channel.is_some() || reasoning.get("reasoning_text").is_some_and(|text| text.has("signature"));
+    let known: &Members = &[
+        ("reasoning_text", |reader, text, at| reader.walk(text, at, &[("signature", Reader::opaque)])),
+        ("signature", Reader::opaque),
+        ("redacted_content", Reader::opaque),
+    ];
+    reader.walk(reasoning, at.sealed(if is_signed { Seal::Signed } else { Seal::None }), known);
+}
+
+fn attachment(reader: &mut Reader, attachment: Value<'_>, at: Place) {
+    let source = attachment.get("source");
+    let Some(bytes) = source.and_then(|source| source.get("bytes")) else {
+        reader.found.has_media |= source.is_some_and(|source| source.has("s3_location"));
+        return reader.walk(attachment, Place { prose: false, ..at.whole() }, &[]);
+    };
+    reader.labelled_attachment(bytes, &attachment.text("format"), at);
+    let known: &Members =
+        &[("source", |reader, source, at| reader.walk(source, at, &[("bytes", Reader::read_elsewhere)]))];
+    reader.walk(attachment, at.whole(), known);
+}
+
+fn error(notice: &Notice) -> serde_json::Value {
+    notice.annotate(json!({"message": notice.message}))
+}
+
+/// Only the exceptions that the stream's model lists are raised under their own name.
+pub(super) fn stream_error(notice: &Notice) -> Vec<u8> {
+    let name = if notice.status >= 500 { "serviceUnavailableException" } else { "validationException" };
+    aws::exception(name, &error(notice).to_string())
+}

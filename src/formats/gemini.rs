@@ -1,0 +1,173 @@
+//! Gemini, direct and on Vertex. Its keys come in camelCase or snake_case; the walk takes both.
+
+use serde_json::json;
+
+use super::reader::{Members, Place, Reader, kind_of_role, number_for};
+use super::{Dialect, Format, Notice, Operation, Seal, by_ending};
+use crate::json::Value;
+
+pub static FORMAT: Format = Format {
+    name: "gemini",
+    dialect: &DIALECT,
+    structural: STRUCTURAL,
+    echoes_request: false,
+    operation: |path| {
+        use Operation::{Embed, Generate, Other};
+        let endings = [
+            (":generatecontent", Generate),
+            (":streamgeneratecontent", Generate),
+            (":counttokens", Other),
+            ("/cachedcontents", Other),
+            (":embedcontent", Embed),
+            (":batchembedcontents", Embed),
+        ];
+        by_ending(path, &endings)
+    },
+    claims_request: |body| {
+        body.get("contents").is_some_and(|all| all.items().any(|content| content.has("parts")))
+    },
+    claims_reply: |body| body.has("candidates"),
+    request,
+    reply: |reader, body, at| reader.walk(body, at, REPLY),
+};
+
+/// An `event:` line or a comment breaks the SDK's parser, but blank lines do not.
+static DIALECT: Dialect =
+    Dialect { body: error, event: |notice| (None, error(notice)), header: |_| None, keep_alive: b"\n" };
+
+#[rustfmt::skip]
+static STRUCTURAL: &[&str] = &[
+    "id", "model", "model_version", "response_id", "create_time", "finish_reason", "usage_metadata", "mime_type",
+    "safety_settings", "safety_ratings", "prompt_feedback", "tool_config", "response_modalities",
+    "response_mime_type", "thinking_config", "speech_config", "image_config", "media_resolution", "task_type",
+    "language", "outcome", "status", "url_retrieval_status", "ttl",
+];
+
+static REQUEST: &Members = &[
+    ("contents", |reader, contents, _| reader.conversation(contents, kind_of_role, content)),
+    ("content", |reader, one, _| content(reader, one, Place::prompt())),
+    ("system_instruction", |reader, system, _| content(reader, system, Place::system())),
+    ("tools", Reader::definitions),
+    ("cached_content", Reader::stored),
+    ("generation_config", |reader, config, at| {
+        reader.walk(config, at, &[("response_schema", Reader::data), ("response_json_schema", Reader::data)]);
+    }),
+    ("requests", request),
+    ("generate_content_request", request),
+];
+
+static PART: &Members = &[
+    ("text", Reader::text),
+    ("function_call", call),
+    ("tool_call", call),
+    ("function_response", result),
+    ("tool_response", result),
+    ("executable_code", |reader, code, at| {
+        let at = reader.call(at.whole(), &code.text("id"), "code_execution");
+        reader.walk(code, at, &[]);
+    }),
+    ("code_execution_result", |reader, output, at| {
+        let at = reader.result(at, &output.text("id"), "code_execution");
+        reader.walk(output, at, &[]);
+    }),
+    ("inline_data", |reader, blob, at| {
+        if let Some(data) = blob.get("data") {
+            reader.labelled_attachment(data, &blob.text("mime_type"), at);
+        }
+        match blob.is_object() {
+            true => reader.walk(blob, at.whole(), &[("data", Reader::read_elsewhere)]),
+            false => reader.whole(blob, at),
+        }
+    }),
+    ("file_data", |reader, file, at| reader.walk(file, at, &[("file_uri", Reader::link)])),
+    ("audio_transcription", |reader, transcription, at| reader.text(transcription, at.sealed(Seal::Fixed))),
+    ("thought_signature", Reader::opaque),
+];
+
+static REPLY: &Members = &[
+    ("candidates", |reader, candidates, at| candidates.items().for_each(|one| candidate(reader, one, at))),
+    ("error", |reader, error, at| reader.walk(error, at, &[])),
+];
+
+static CANDIDATE: &Members = &[
+    ("content", content),
+    ("logprobs_result", Reader::copy),
+    ("finish_message", Reader::whole),
+    ("grounding_metadata", Reader::whole),
+    ("citation_metadata", Reader::whole),
+    ("url_context_metadata", |reader, metadata, at| {
+        reader.walk(metadata, at.whole(), &[("url_metadata", |reader, urls, at| reader.walk(urls, at, &[]))]);
+    }),
+];
+
+fn request(reader: &mut Reader, body: Value<'_>, at: Place) {
+    reader.walk(body, at, REQUEST);
+}
+
+fn candidate(reader: &mut Reader, candidate: Value<'_>, at: Place) {
+    let lane = candidate.number("index");
+    if candidate.has("finish_reason") {
+        reader.found.closes.add(lane);
+    }
+    reader.walk(candidate, reader.lane(at, lane), CANDIDATE);
+}
+
+fn content(reader: &mut Reader, content: Value<'_>, at: Place) {
+    reader.walk(content, at.prose(), &[("parts", parts)]);
+}
+
+fn parts(reader: &mut Reader, parts: Value<'_>, at: Place) {
+    for part in parts.items() {
+        let is_thought = part.get("thought").is_some_and(|flag| flag.source() == "true");
+        reader.walk(part, Place { prose: at.prose && !is_thought, ..at }, PART);
+    }
+}
+
+fn call(reader: &mut Reader, call: Value<'_>, at: Place) {
+    if call.is_null() {
+        return;
+    }
+    let at = reader.call(at, &call.text("id"), &call.text("name"));
+    if call.has("will_continue") {
+        reader.open_call(call, at);
+    }
+    let known: &Members = &[
+        ("name", Reader::structural),
+        ("args", |reader, args, at| reader.data(args, at.whole())),
+        ("partial_args", |reader, pieces, at| {
+            for piece in pieces.items() {
+                let known: &Members = &[("string_value", Reader::text), ("number_value", Reader::data)];
+                reader.walk(piece, at.slot(number_for(piece.text("json_path"))), known);
+            }
+        }),
+    ];
+    reader.walk(call, at, known);
+}
+
+fn result(reader: &mut Reader, result: Value<'_>, at: Place) {
+    if !result.is_null() {
+        let at = reader.result(at, &result.text("id"), &result.text("name"));
+        reader.walk(
+            result,
+            at,
+            &[("name", Reader::structural), ("response", Reader::data), ("parts", parts)],
+        );
+    }
+}
+
+fn error(notice: &Notice) -> serde_json::Value {
+    let status = match notice.status {
+        403 => "PERMISSION_DENIED",
+        503 => "UNAVAILABLE",
+        500.. => "INTERNAL",
+        _ => "INVALID_ARGUMENT",
+    };
+    let mut error =
+        notice.annotate(json!({"code": notice.status, "message": notice.message, "status": status}));
+    // Google's typed clients take `details` as a list, and fail on anything else.
+    if let Some(details) = error.get_mut("details") {
+        let info = "type.googleapis.com/google.rpc.ErrorInfo";
+        *details = json!([{"@type": info, "reason": notice.code, "metadata": details.take()}]);
+    }
+    json!({"error": error})
+}

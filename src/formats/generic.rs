@@ -1,0 +1,43 @@
+//! Any other JSON endpoint: every string is scanned.
+
+use super::reader::{Members, Place, Reader, number_for};
+use super::{Format, openai_chat, openai_completions};
+use crate::json::Value;
+
+pub static FORMAT: Format = Format {
+    name: "generic",
+    dialect: &openai_chat::DIALECT,
+    structural: &["model"],
+    echoes_request: false,
+    operation: |_| None,
+    claims_request: |_| false,
+    claims_reply: |_| false,
+    request: |reader, body, _| reader.walk(body, Place::prompt(), REQUEST),
+    reply,
+};
+
+/// The usual names of a prompt, so that semantic allow rules find it and token ids do not slip by.
+static REQUEST: &Members = &[
+    ("prompt", openai_completions::prompt),
+    ("input", Reader::prose),
+    ("inputs", Reader::prose),
+    ("input_text", Reader::prose),
+];
+
+fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
+    let at = reader.lane(at, 0);
+    if at.channel.is_some() { event(reader, body, at, 0) } else { reader.text(body, at) }
+}
+
+/// With no knowledge of the stream, each path in its events is taken for a channel.
+fn event(reader: &mut Reader, value: Value<'_>, at: Place, path: u64) {
+    if value.is_string() {
+        reader.prose(value, at.slot(path));
+    } else if value.is_array() {
+        value.items().for_each(|item| event(reader, item, at, path));
+    }
+    for (key, member) in value.members() {
+        reader.key(key, at);
+        event(reader, member, at, number_for((path, key.source(), value.number("index"))));
+    }
+}

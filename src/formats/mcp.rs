@@ -1,0 +1,152 @@
+//! MCP over streamable HTTP.
+
+use serde_json::{Value as Json, json};
+
+use super::reader::{Members, Place, Reader};
+use super::{Dialect, Format, Notice};
+use crate::json::Value;
+use crate::segment::{Age, Kind};
+
+pub static FORMAT: Format = Format {
+    name: "mcp",
+    dialect: &DIALECT,
+    structural: STRUCTURAL,
+    echoes_request: false,
+    operation: |_| None,
+    claims_request: is_json_rpc,
+    claims_reply: is_json_rpc,
+    request: messages,
+    reply: messages,
+};
+
+static DIALECT: Dialect = Dialect {
+    body: error,
+    event: |notice| (Some("message"), error(notice)),
+    header: |_| None,
+    keep_alive: Dialect::SSE_COMMENT,
+};
+
+#[rustfmt::skip]
+static STRUCTURAL: &[&str] = &[
+    "jsonrpc", "id", "method", "type", "protocol_version", "client_info", "server_info", "capabilities", "_meta",
+    "mime_type", "level", "logger", "progress_token", "request_id", "task_id", "result_type", "stop_reason",
+    "model", "audience",
+];
+
+/// In the range that JSON-RPC leaves to servers, and clear of the codes that MCP gives a meaning.
+const REFUSED: i32 = -32050;
+const UNAVAILABLE: i32 = -32051;
+const INVALID_REQUEST: i32 = -32600;
+const LONGEST_ID: usize = 1024;
+const LARGEST_BATCH: usize = 1000;
+
+static MESSAGE: &Members = &[("params", payload), ("result", result), ("error", payload)];
+
+static PAYLOAD: &Members = &[
+    ("arguments", Reader::data),
+    ("data", Reader::data),
+    ("structured_content", Reader::data),
+    ("requested_schema", Reader::data),
+    ("tools", Reader::definitions),
+    ("content", content),
+    ("contents", content),
+    ("messages", |reader, messages, at| reader.walk(messages, at, &[("content", content)])),
+    ("cursor", Reader::opaque),
+    ("next_cursor", Reader::opaque),
+    ("request_state", Reader::opaque),
+];
+
+static CONTENT: &Members = &[
+    ("text", Reader::text),
+    ("resource", content),
+    ("data", Reader::attachment),
+    ("blob", Reader::read_elsewhere),
+    ("annotations", |reader, annotations, at| reader.walk(annotations, at, &[])),
+];
+
+/// What a JSON-RPC message is to the side that must hear of its refusal.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Role {
+    /// Its sender waits for an answer with this id, or with these ids for a batch.
+    Request(Json),
+    /// Its receiver waits for it under this id.
+    Response(Json),
+    Notification,
+}
+
+pub fn role(body: Value<'_>) -> Role {
+    let id = |message: Value<'_>| {
+        let id = message.get("id").filter(|id| id.source().len() <= LONGEST_ID)?;
+        serde_json::from_str::<Json>(id.source()).ok().filter(|id| id.is_string() || id.is_number())
+    };
+    let ids = |requests: bool| {
+        let mut ids = body.items().filter(|message| message.has("method") == requests).filter_map(id);
+        let ids = if body.is_array() { ids.take(LARGEST_BATCH).collect() } else { ids.next()? };
+        Some(ids).filter(|ids: &Json| ids.as_array().is_none_or(|ids| !ids.is_empty()))
+    };
+    ids(true).map(Role::Request).or_else(|| ids(false).map(Role::Response)).unwrap_or(Role::Notification)
+}
+
+fn is_json_rpc(body: Value<'_>) -> bool {
+    body.items().next().is_some_and(|message| message.text("jsonrpc") == "2.0")
+}
+
+/// Whichever way it travels, all of it is on its way to a model, so none of it is judged as a response.
+fn messages(reader: &mut Reader, body: Value<'_>, _: Place) {
+    for message in body.items() {
+        let at = Place::new(Kind::Other, Age::Newest);
+        if message.text("method") != "tools/call" {
+            reader.walk(message, at, MESSAGE);
+            continue;
+        }
+        let name = message.get("params").map(|params| params.text("name")).unwrap_or_default();
+        let at = reader.call(at, "", &name);
+        reader.found.called_tool = at.tool.map(|group| reader.tools.describe(group).name);
+        let known: &Members = &[("params", |reader, params, at| {
+            let known: &Members = &[
+                ("name", Reader::structural),
+                ("arguments", Reader::data),
+                ("request_state", Reader::opaque),
+            ];
+            reader.walk(params, at, known);
+        })];
+        reader.walk(message, at, known);
+    }
+}
+
+fn result(reader: &mut Reader, result: Value<'_>, at: Place) {
+    let is_from_tool = result.get("content").is_some_and(Value::is_array) || result.has("structured_content");
+    // Lists and handshakes are the same each time, so they are worth caching.
+    let at = if is_from_tool { reader.result(at, "", "") } else { Place { age: Age::History, ..at } };
+    payload(reader, result, at);
+}
+
+fn payload(reader: &mut Reader, payload: Value<'_>, at: Place) {
+    reader.walk(payload, at, PAYLOAD);
+}
+
+fn content(reader: &mut Reader, content: Value<'_>, at: Place) {
+    for one in content.items() {
+        if one.is_array() {
+            reader.text(one, at);
+            continue;
+        }
+        if let Some(blob) = one.get("blob") {
+            reader.labelled_attachment(blob, &one.text("mime_type"), at);
+        }
+        reader.walk(one, at, CONTENT);
+    }
+}
+
+fn error(notice: &Notice) -> Json {
+    let mut error = match (notice.code, notice.status) {
+        (None, _) => json!({"code": INVALID_REQUEST, "message": notice.message}),
+        (_, 500..) => json!({"code": UNAVAILABLE, "message": notice.message}),
+        _ => json!({"code": REFUSED, "message": notice.message}),
+    };
+    if notice.code.is_some() {
+        error["data"] = notice.annotate(json!({}));
+    }
+    let answer = |id: &Json| json!({"jsonrpc": "2.0", "id": id, "error": error});
+    notice.rpc_id.as_array().map_or_else(|| answer(&notice.rpc_id), |ids| ids.iter().map(answer).collect())
+}

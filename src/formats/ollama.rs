@@ -1,0 +1,97 @@
+//! Ollama's own API.
+
+use serde_json::json;
+
+use super::reader::{Members, Place, Reader, kind_of_role};
+use super::{Closes, Dialect, Format, Notice, Operation, by_ending, openai_completions};
+use crate::json::Value;
+use crate::segment::Kind;
+
+pub static FORMAT: Format = Format {
+    name: "ollama",
+    dialect: &DIALECT,
+    structural: &[
+        "id",
+        "type",
+        "model",
+        "created_at",
+        "done_reason",
+        "keep_alive",
+        "think",
+        "tool_name",
+        "tool_call_id",
+    ],
+    echoes_request: false,
+    operation: |path| {
+        use Operation::{Embed, Generate};
+        let endings = [
+            ("/api/chat", Generate),
+            ("/api/generate", Generate),
+            ("/api/embed", Embed),
+            ("/api/embeddings", Embed),
+        ];
+        by_ending(path, &endings)
+    },
+    claims_request: |_| false,
+    claims_reply: |body| body.has("done") && (body.has("message") || body.has("response")),
+    request: |reader, body, at| reader.walk(body, at, REQUEST),
+    reply,
+};
+
+static DIALECT: Dialect = Dialect {
+    body: error,
+    event: |notice| (None, error(notice)),
+    header: |_| None,
+    keep_alive: Dialect::SSE_COMMENT,
+};
+
+static REQUEST: &Members = &[
+    ("messages", |reader, messages, _| reader.conversation(messages, kind_of_role, message)),
+    ("prompt", openai_completions::prompt),
+    ("input", openai_completions::prompt),
+    ("suffix", openai_completions::prompt),
+    // Earlier turns as token ids, in which a client can write any prompt.
+    ("context", openai_completions::prompt),
+    ("system", |reader, system, _| reader.text(system, Place::system())),
+    ("tools", Reader::definitions),
+    ("images", Reader::attachment),
+    ("format", |reader, format, at| match format.is_string() {
+        true => reader.structural(format, at),
+        false => reader.data(format, at),
+    }),
+];
+
+static MESSAGE: &Members = &[
+    ("content", Reader::prose),
+    ("images", Reader::attachment),
+    ("tool_calls", |reader, calls, at| reader.walk(calls, at.whole(), &[("function", call)])),
+];
+
+static REPLY: &Members = &[
+    ("message", message),
+    ("response", Reader::prose),
+    ("logprobs", Reader::copy),
+    ("context", Reader::copy),
+    ("error", Reader::whole),
+];
+
+fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
+    if body.get("done").is_some_and(|done| done.source() == "true") {
+        reader.found.closes = Closes::All;
+    }
+    reader.walk(body, reader.lane(at, 0), REPLY);
+}
+
+fn message(reader: &mut Reader, message: Value<'_>, at: Place) {
+    let at = if at.kind == Kind::ToolResult { reader.result(at, "", &message.text("tool_name")) } else { at };
+    reader.walk(message, at, MESSAGE);
+}
+
+fn call(reader: &mut Reader, function: Value<'_>, at: Place) {
+    let at = reader.call(at, "", &function.text("name"));
+    reader.walk(function, at, &[("name", Reader::structural), ("arguments", Reader::data)]);
+}
+
+fn error(notice: &Notice) -> serde_json::Value {
+    notice.annotate(json!({"error": notice.message}))
+}

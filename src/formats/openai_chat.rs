@@ -1,0 +1,185 @@
+//! OpenAI chat completions, and the many servers that copy them.
+
+use serde_json::json;
+
+use super::reader::{Members, Place, Reader, kind_of_role, number_for};
+use super::{Closes, Dialect, Format, Notice, Operation, Seal, by_ending};
+use crate::json::Value;
+use crate::segment::Kind;
+
+pub static FORMAT: Format = Format {
+    name: "openai_chat",
+    dialect: &DIALECT,
+    structural: STRUCTURAL,
+    echoes_request: false,
+    operation: |path| by_ending(path, &[("/chat/completions", Operation::Generate)]),
+    claims_request: |body| {
+        body.get("messages").is_some_and(|all| all.items().any(|message| message.has("role")))
+    },
+    claims_reply: |body| body.has("choices"),
+    request: |reader, body, at| reader.walk(body, at, REQUEST),
+    reply,
+};
+
+pub static DIALECT: Dialect = Dialect {
+    body: error,
+    event: |notice| (None, error(notice)),
+    header: |_| None,
+    keep_alive: Dialect::SSE_COMMENT,
+};
+
+#[rustfmt::skip]
+pub(super) static STRUCTURAL: &[&str] = &[
+    "id", "type", "model", "object", "tool_call_id", "finish_reason", "native_finish_reason", "stop_reason",
+    "service_tier", "system_fingerprint", "obfuscation", "provider", "channel", "x_groq", "usage", "user",
+    "safety_identifier", "prompt_cache_key", "prompt_cache_retention", "tool_choice", "reasoning_effort",
+    "verbosity", "modalities", "format", "voice", "detail", "cache_control", "web_search_options",
+    "content_filter_results", "prompt_filter_results",
+];
+
+static REQUEST: &Members = &[
+    ("messages", |reader, messages, _| reader.conversation(messages, kind_of_role, message)),
+    ("tools", Reader::definitions),
+    ("functions", Reader::definitions),
+    ("function_call", Reader::structural),
+    ("audio", Reader::structural),
+    ("reasoning", Reader::structural),
+    ("prediction", |reader, value, at| reader.walk(value, at, &[("content", parts)])),
+    ("response_format", |reader, value, at| reader.walk(value, at, &[("json_schema", Reader::data)])),
+    ("metadata", Reader::data),
+];
+
+static MESSAGE: &Members = &[
+    ("content", |reader, content, at| parts(reader, content, at.prose())),
+    ("refusal", Reader::prose),
+    ("tool_calls", tool_calls),
+    ("function_call", |reader, function, at| call(reader, function, function, at.slot(u64::MAX))),
+    ("reasoning_details", reasoning_details),
+    ("annotations", |reader, annotations, at| reader.walk(annotations, at.whole(), &[])),
+    ("audio", |reader, audio, at| reader.walk(audio, at, AUDIO)),
+    ("images", |reader, images, at| parts(reader, images, at.whole())),
+    ("extra_content", extra_content),
+    ("thought_signature", Reader::opaque),
+];
+
+static PART: &Members = &[
+    ("text", Reader::text),
+    ("refusal", Reader::text),
+    ("thinking", |reader, thinking, at| parts(reader, thinking, Place { prose: false, ..at })),
+    ("image_url", Reader::link),
+    ("input_audio", |reader, audio, at| reader.walk(audio, at, &[("data", Reader::attachment)])),
+    ("file", |reader, file, at| {
+        reader.walk(file, at, &[("file_data", Reader::attachment), ("file_id", Reader::upload)]);
+    }),
+];
+
+static AUDIO: &Members = &[
+    ("transcript", |reader, transcript, at| reader.prose(transcript, at.slot(1).sealed(Seal::Fixed))),
+    ("data", Reader::generated_media),
+];
+
+static CALL: &Members = &[("function", function), ("custom", function), ("extra_content", extra_content)];
+
+static REPLY: &Members = &[
+    ("choices", |reader, choices, at| choices.items().for_each(|one| choice(reader, one, at))),
+    ("error", provider_error),
+    ("prompt_logprobs", Reader::copy),
+    ("prompt_token_ids", Reader::copy),
+];
+
+static CHOICE: &Members = &[
+    ("message", |reader, whole, at| message(reader, whole, at.whole())),
+    ("delta", message),
+    ("text", Reader::prose),
+    ("logprobs", Reader::copy),
+    ("prompt_logprobs", Reader::copy),
+    ("token_ids", Reader::copy),
+];
+
+pub(super) fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
+    if body.has("error") {
+        reader.found.closes = Closes::All;
+    }
+    reader.walk(body, at, REPLY);
+}
+
+pub(super) fn provider_error(reader: &mut Reader, error: Value<'_>, at: Place) {
+    let known: &Members = &[("code", Reader::structural), ("param", Reader::structural)];
+    reader.walk(error, at.whole(), known);
+}
+
+fn choice(reader: &mut Reader, choice: Value<'_>, at: Place) {
+    let lane = choice.number("index");
+    if !choice.text("finish_reason").is_empty() {
+        reader.found.closes.add(lane);
+    }
+    reader.walk(choice, reader.lane(at, lane), CHOICE);
+}
+
+fn message(reader: &mut Reader, message: Value<'_>, at: Place) {
+    let at = match at.kind {
+        Kind::ToolResult => reader.result(at, &message.text("tool_call_id"), &message.text("name")),
+        _ => at,
+    };
+    reader.walk(message, at, MESSAGE);
+}
+
+fn parts(reader: &mut Reader, content: Value<'_>, at: Place) {
+    reader.walk(content, at, PART);
+}
+
+fn tool_calls(reader: &mut Reader, calls: Value<'_>, at: Place) {
+    for one in calls.items().filter(|one| !one.is_null()) {
+        let function = one.get("function").or_else(|| one.get("custom")).unwrap_or(one);
+        call(reader, one, function, at.slot(one.number("index")));
+    }
+}
+
+fn call(reader: &mut Reader, call: Value<'_>, body: Value<'_>, at: Place) {
+    if call.is_null() {
+        return;
+    }
+    let name = body.text("name");
+    let at = reader.call(at, &call.text("id"), &name);
+    if !name.is_empty() {
+        reader.open_call(call, at);
+    }
+    if call.span() == body.span() { function(reader, body, at) } else { reader.walk(call, at, CALL) }
+}
+
+fn function(reader: &mut Reader, function: Value<'_>, at: Place) {
+    reader.walk(
+        function,
+        at,
+        &[("name", Reader::structural), ("arguments", Reader::data), ("input", Reader::data)],
+    );
+}
+
+fn reasoning_details(reader: &mut Reader, details: Value<'_>, at: Place) {
+    for detail in details.items() {
+        // In a stream the signature comes last, but the format tells that one will.
+        let is_signed =
+            !detail.text("signature").is_empty() || detail.text("format").starts_with("anthropic");
+        let at = at.slot(number_for(detail.number("index"))).sealed(if is_signed {
+            Seal::Signed
+        } else {
+            Seal::None
+        });
+        reader.walk(detail, at, &[("signature", Reader::opaque), ("data", Reader::opaque)]);
+    }
+}
+
+fn extra_content(reader: &mut Reader, extra: Value<'_>, at: Place) {
+    let google: &Members =
+        &[("google", |reader, google, at| reader.walk(google, at, &[("thought_signature", Reader::opaque)]))];
+    reader.walk(extra, at.whole(), google);
+}
+
+pub(super) fn error(notice: &Notice) -> serde_json::Value {
+    let kind = match notice.status {
+        403 => "permission_error",
+        500.. => "server_error",
+        _ => "invalid_request_error",
+    };
+    json!({"error": notice.annotate(json!({"message": notice.message, "type": kind, "param": null, "code": null}))})
+}

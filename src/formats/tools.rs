@@ -1,0 +1,104 @@
+//! Tool definitions, calls and results, which every API has in much the same shape.
+
+use std::collections::{HashMap, VecDeque};
+
+use super::origin::Form;
+use super::reader::{Members, Place, Reader, is_identifier};
+use crate::json::{Value, View};
+use crate::segment::{Age, Kind, Tool};
+
+/// The keys under which an API wraps a definition.
+const WRAPPERS: [&str; 4] = ["function", "custom", "tool_spec", "system_tool"];
+
+static DEFINITION: &Members = &[
+    ("name", Reader::read_elsewhere),
+    ("function", definition_body),
+    ("custom", definition_body),
+    ("tool_spec", definition_body),
+    ("system_tool", definition_body),
+    ("parameters", schema),
+    ("parameters_json_schema", schema),
+    ("input_schema", schema),
+    ("output_schema", schema),
+    ("input_examples", schema),
+    ("tools", Reader::definitions),
+    ("function_declarations", Reader::definitions),
+    ("authorization", Reader::secret),
+    ("headers", Reader::secret),
+];
+
+#[derive(Default)]
+pub(super) struct Tools {
+    /// By group.
+    names: Vec<String>,
+    /// The groups of calls that have no result yet, by call id, or by name where an API has no ids.
+    unanswered: HashMap<String, VecDeque<usize>>,
+}
+
+impl Tools {
+    pub fn count(&self) -> usize {
+        self.names.len()
+    }
+
+    pub fn describe(&self, group: usize) -> Tool {
+        Tool { group, name: self.names.get(group).cloned().unwrap_or_default() }
+    }
+
+    fn add(&mut self, name: &str) -> usize {
+        self.names.push(if is_identifier(name) { name.to_owned() } else { String::new() });
+        self.names.len() - 1
+    }
+}
+
+impl Reader {
+    pub(super) fn definitions(&mut self, tools: Value<'_>, _: Place) {
+        for tool in tools.items() {
+            let names: Vec<_> = tool.items().flat_map(names_in).collect();
+            let group = self.tools.add(&names.first().and_then(|name| name.as_str()).unwrap_or_default());
+            let at = Place { tool: Some(group), ..Place::new(Kind::ToolDefinition, Age::History) };
+            names.into_iter().for_each(|name| self.text(name, at));
+            definition_body(self, tool, at);
+        }
+    }
+
+    /// The place of a call's arguments.
+    pub(super) fn call(&mut self, at: Place, id: &str, name: &str) -> Place {
+        let group = self.tools.add(name);
+        self.tools
+            .unanswered
+            .entry(if id.is_empty() { name } else { id }.to_owned())
+            .or_default()
+            .push_back(group);
+        Place { kind: Kind::ToolCall, prose: false, tool: Some(group), ..at }
+    }
+
+    /// The place of a result, in one group with its call.
+    pub(super) fn result(&mut self, at: Place, id: &str, name: &str) -> Place {
+        self.found.has_tool_result = true;
+        let call = [id, name].into_iter().find_map(|key| self.tools.unanswered.get_mut(key)?.pop_front());
+        let group = call.unwrap_or_else(|| self.tools.add(name));
+        Place { kind: Kind::ToolResult, prose: false, tool: Some(group), ..at.whole() }
+    }
+
+    /// Marks the event that names a streamed call, so that it waits for the arguments' verdict too.
+    pub(super) fn open_call(&mut self, value: Value<'_>, at: Place) {
+        if at.channel.is_some() {
+            self.add(value, Form::Opening, View { text: String::new(), literals: None }, at);
+        }
+    }
+}
+
+fn names_in(tool: Value<'_>) -> Vec<Value<'_>> {
+    let wrapped = WRAPPERS.iter().filter_map(|key| tool.get(key)).flat_map(Value::items).flat_map(names_in);
+    tool.get("name").into_iter().chain(wrapped).collect()
+}
+
+fn definition_body(reader: &mut Reader, value: Value<'_>, at: Place) {
+    reader.walk(value, at, DEFINITION);
+}
+
+fn schema(reader: &mut Reader, value: Value<'_>, at: Place) {
+    // Bedrock wraps a schema as {"json": ...}.
+    let is_wrapper = value.members().count() == 1;
+    reader.data(value.get("json").filter(|_| is_wrapper).unwrap_or(value), at);
+}
