@@ -2,6 +2,7 @@
 
 mod check;
 mod envoy_config;
+mod inspect;
 mod schema;
 mod serve;
 
@@ -19,6 +20,8 @@ enum Command {
     Check(check::Args),
     /// Print a complete Envoy config that puts the service in front of a model
     EnvoyConfig(Box<envoy_config::Args>),
+    /// Show which text of a saved request or reply would be scanned, and as what
+    Inspect(inspect::Args),
     /// Print the JSON Schema of the config file
     Schema,
 }
@@ -30,6 +33,7 @@ pub fn main() -> ExitCode {
         Command::Serve(args) => return serve::run(args),
         Command::Check(args) => check::run(&args),
         Command::EnvoyConfig(args) => envoy_config::run(&args),
+        Command::Inspect(args) => inspect::run(&args),
         Command::Schema => schema::run(),
     };
     match result {

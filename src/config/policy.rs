@@ -172,7 +172,7 @@ impl Default for Windows {
             largest: 4000,
             tail: 128,
             max_wait: Duration::from_secs(4),
-            keep_alive: Duration::from_secs(2),
+            keep_alive: Duration::from_secs(5),
         }
     }
 }

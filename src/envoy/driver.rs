@@ -1,0 +1,121 @@
+//! Runs an exchange: its scans, its timer and its report. The adapters only move messages.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::time::Instant;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::sync::Semaphore;
+use tokio_util::sync::WaitForCancellationFuture;
+
+use crate::exchange::{Action, Event, Exchange, Moment, Output, Wiring};
+use crate::guards::{Guards, Inquiry, Judgement};
+use crate::refusal::{Code, Refusal};
+use crate::service::{Service, Snapshot};
+use crate::telemetry;
+
+/// Parsing this much takes long enough to be felt by other exchanges.
+const HEAVY_BYTES: usize = 256 * 1024;
+/// Bounds the memory that parsing needs for a moment, on top of the budget.
+static HEAVY_WORK: Semaphore = Semaphore::const_new(2);
+
+pub struct Driver<'a> {
+    pub exchange: Exchange<'a>,
+    pub outbox: VecDeque<Output>,
+    guards: &'a Guards,
+    scans: FuturesUnordered<BoxFuture<'a, Box<(Inquiry, Judgement)>>>,
+    drain_expired: Option<Pin<Box<WaitForCancellationFuture<'a>>>>,
+    is_reported: bool,
+}
+
+impl<'a> Driver<'a> {
+    pub fn new(service: &'a Service, snapshot: &'a Snapshot, wiring: Wiring, first: &Event) -> Self {
+        let lease = service.budget.lease(snapshot.config.limits.total_held());
+        Self {
+            exchange: Exchange::new(&snapshot.config, wiring, first, lease, Instant::now()),
+            outbox: VecDeque::new(),
+            guards: &snapshot.guards,
+            scans: FuturesUnordered::new(),
+            drain_expired: Some(Box::pin(service.drain_expired.cancelled())),
+            is_reported: false,
+        }
+    }
+
+    pub async fn feed(&mut self, event: Event) {
+        let bytes = match &event {
+            Event::RequestBody(bytes) => bytes.len(),
+            Event::ReplyBody { bytes, end } => {
+                bytes.len() + if *end { self.exchange.held_bytes() } else { 0 }
+            }
+            _ => 0,
+        };
+        if bytes < HEAVY_BYTES || Handle::current().runtime_flavor() != RuntimeFlavor::MultiThread {
+            return self.apply(event);
+        }
+        let _permit = HEAVY_WORK.acquire().await;
+        tokio::task::block_in_place(|| self.apply(event));
+    }
+
+    /// Waits for a verdict, the exchange's deadline or the end of the drain. Safe to cancel.
+    pub async fn next_event(&mut self) -> Event {
+        let deadline = self.exchange.deadline();
+        tokio::select! {
+            biased;
+            Some(judged) = self.scans.next() => Event::Judged(judged),
+            Some(()) = async { tokio::time::sleep_until(deadline?.into()).await; Some(()) } => Event::Tick,
+            Some(()) = async { self.drain_expired.as_mut()?.await; Some(()) } => {
+                self.drain_expired = None;
+                Event::Fault(Refusal::because(Code::Overloaded, "it is shutting down"))
+            }
+            else => std::future::pending().await,
+        }
+    }
+
+    /// Ends the exchange. In monitor mode that means seeing its scans through.
+    pub async fn hang_up(&mut self) {
+        self.apply(Event::Hangup);
+        while !self.exchange.is_decided() && !self.scans.is_empty() {
+            match self.next_event().await {
+                Event::Fault(_) => break,
+                event => self.apply(event),
+            }
+        }
+    }
+
+    fn apply(&mut self, event: Event) {
+        let (guards, policy) = (self.guards, self.exchange.policy());
+        let quota_is_scarce = guards.airs.as_ref().is_some_and(|airs| airs.under_pressure());
+        for action in self.exchange.handle(event, Moment { now: Instant::now(), quota_is_scarce }) {
+            match action {
+                Action::Send(output) => self.outbox.push_back(output),
+                Action::Remember(answer) => {
+                    guards.airs.iter().for_each(|airs| airs.remember_answer(policy, &answer))
+                }
+                Action::Judge(inquiry) => self.scans.push(Box::pin(async move {
+                    let judgement = guards.judge(policy, &inquiry).await;
+                    Box::new((inquiry, judgement))
+                })),
+            }
+        }
+        if self.exchange.is_decided() {
+            self.scans.clear();
+            self.report();
+        }
+    }
+
+    fn report(&mut self) {
+        if !std::mem::replace(&mut self.is_reported, true) {
+            let (decision, timeline, traceparent) = self.exchange.report(Instant::now());
+            telemetry::record(&decision, timeline, traceparent);
+        }
+    }
+}
+
+/// Even an exchange that ends in a panic gets its audit line.
+impl Drop for Driver<'_> {
+    fn drop(&mut self) {
+        self.report();
+    }
+}
