@@ -115,7 +115,7 @@ impl Rulebook {
                 if batch.is_empty() {
                     break;
                 }
-                running.push_back(self.read(set, batch));
+                running.push_back(self.read(list, set, batch));
             }
             let Some(readings) = running.next().await.transpose()? else { return Ok(None) };
             if let Some(breach) = list.breach(set, &readings)? {
@@ -124,15 +124,25 @@ impl Rulebook {
         }
     }
 
-    async fn read(&self, set: &Arc<RuleSet>, batch: Vec<Passage>) -> anyhow::Result<Vec<Reading>> {
+    async fn read(
+        &self,
+        list: List,
+        set: &Arc<RuleSet>,
+        batch: Vec<Passage>,
+    ) -> anyhow::Result<Vec<Reading>> {
         let (texts, scales): (_, Vec<_>) =
             batch.into_iter().map(|passage| (passage.text, passage.scale)).unzip();
         let vectors = self.backends.embedder.embed(texts).await?;
         let has_vector: Vec<_> = vectors.iter().map(Option::is_some).collect();
         let vectors = vectors.into_iter().flatten().collect();
-        let mut neighbours = self.backends.store.nearest(set, vectors).await?.into_iter();
+        let within = match list {
+            // The audit line names the nearest allow rule, however far it is.
+            List::Allow => 2.0,
+            List::Deny => self.settings.max_distance,
+        };
+        let mut neighbours = self.backends.store.nearest(set, vectors, within).await?.into_iter();
         let readings = scales.into_iter().zip(has_vector).map(|(scale, has_vector)| {
-            let nearest = if has_vector { neighbours.next() } else { None };
+            let nearest = if has_vector { neighbours.next().flatten() } else { None };
             let limit = match scale {
                 Scale::Whole => self.settings.max_distance,
                 Scale::Window => self.settings.window_limit(),

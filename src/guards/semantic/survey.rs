@@ -88,7 +88,7 @@ async fn measure(
         let (vectors, set) = (embedder.embed(texts).await?, Arc::clone(set));
         let rows = compute(move || {
             let rows = vectors.iter().map(|vector| match vector {
-                Some(vector) => set.matrix.distances(vector),
+                Some(vector) => set.vectors.iter().map(|rule| rule.distance(vector).max(0.0)).collect(),
                 None => vec![UNRELATED; set.rules.len()],
             });
             rows.collect::<Vec<_>>()

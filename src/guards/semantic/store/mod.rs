@@ -59,18 +59,26 @@ impl Store {
         }
     }
 
-    /// The nearest rule of the set for each vector.
-    pub async fn nearest(&self, set: &Arc<RuleSet>, vectors: Vec<Vector>) -> anyhow::Result<Vec<Neighbour>> {
+    /// The nearest rule of the set for each vector. One that is not within this distance may be left out.
+    pub async fn nearest(
+        &self,
+        set: &Arc<RuleSet>,
+        vectors: Vec<Vector>,
+        within: f32,
+    ) -> anyhow::Result<Vec<Option<Neighbour>>> {
         if vectors.is_empty() {
             return Ok(Vec::new());
         }
-        match &self.place {
+        let neighbours = match &self.place {
             Place::Memory => {
                 let set = Arc::clone(set);
-                compute(move || set.matrix.nearest(&vectors)).await
+                return compute(move || set.matrix.nearest(&vectors, within)).await;
             }
-            Place::Redis(remote) => remote.nearest(set, &vectors).await.context("can't search Redis"),
-            Place::Pgvector(remote) => remote.nearest(set, &vectors).await.context("can't search PostgreSQL"),
-        }
+            Place::Redis(remote) => remote.nearest(set, &vectors).await.context("can't search Redis")?,
+            Place::Pgvector(remote) => {
+                remote.nearest(set, &vectors).await.context("can't search PostgreSQL")?
+            }
+        };
+        Ok(neighbours.into_iter().map(Some).collect())
     }
 }
