@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use anyhow::{Context, bail};
 
+use super::inspect_rules::{self, NearestRules};
 use crate::budget::Budget;
 use crate::config::{Config, Environment, Mode, Policy};
 use crate::exchange::{
@@ -17,6 +18,7 @@ use crate::formats;
 use crate::framing::{aws, charset};
 use crate::guards::Guards;
 use crate::json::{self, Document};
+use crate::refusal::Phase;
 use crate::segment::{Age, Segment};
 
 #[derive(clap::Args)]
@@ -41,10 +43,22 @@ pub struct Args {
     /// Have the guards judge the text, which spends AIRS quota
     #[arg(long)]
     scan: bool,
+    /// Print the semantic rules' error rates by threshold. FILE has lines like {"text": "...", "expect": "pass"}, or "block"
+    #[arg(long, requires = "config", conflicts_with_all = ["scan", "path"])]
+    examples: bool,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let mut config = args.config()?;
+    if args.examples {
+        let policy = args.policy.as_deref().unwrap_or("default");
+        let phase = if args.reply { Phase::Response } else { Phase::Prompt };
+        let body = args.body()?;
+        let examples = charset::decode(&body);
+        return super::print(
+            &super::runtime(1)?.block_on(inspect_rules::error_rates(&config, policy, phase, &examples))?,
+        );
+    }
     for policy in config.policies.values_mut() {
         Arc::make_mut(policy).mode = Mode::Enforce;
     }
@@ -61,11 +75,13 @@ async fn replay(config: &Config, events: Vec<Event>, scans: bool) -> anyhow::Res
     let mut exchange = Exchange::new(config, wiring, &events[0], lease, Instant::now());
     let (mut texts, mut ending, mut denial) = (String::new(), String::new(), None);
     let unscanned = Policy::default();
+    let mut nearest_rules = NearestRules::new(config);
     while let Some(event) = events.pop_front() {
         for action in exchange.handle(event, Moment { now: Instant::now(), quota_is_scarce: false }) {
             match action {
                 Action::Judge(inquiry) => {
                     texts.extend(inquiry.segments.iter().map(describe));
+                    texts += &nearest_rules.describe(&inquiry).await?;
                     let judgement =
                         guards.judge(if scans { exchange.policy() } else { &unscanned }, &inquiry).await;
                     events.push_front(Event::Judged(Box::new((inquiry, judgement))));

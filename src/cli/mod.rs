@@ -3,6 +3,7 @@
 mod check;
 mod envoy_config;
 mod inspect;
+mod inspect_rules;
 mod schema;
 mod serve;
 

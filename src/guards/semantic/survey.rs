@@ -10,7 +10,9 @@ use super::{SemanticGuard, texts};
 use crate::refusal::Phase;
 use crate::segment::Segment;
 
-/// Each list has the nearest rule first, and is empty if there is no such rule or no such text.
+const RULES_KEPT: usize = 3;
+
+/// Each list has the few nearest rules in order, and is empty if there is no such rule or no such text.
 #[derive(Debug, Default)]
 pub struct Survey {
     /// Deny rules against the short texts, each as a whole.
@@ -98,8 +100,11 @@ async fn measure(
 }
 
 fn ranked(set: &RuleSet, distances: Vec<f32>) -> Vec<RuleDistance> {
-    let rules = set.rules.iter().cloned().zip(distances);
-    let mut ranked: Vec<_> = rules.map(|(rule, distance)| RuleDistance { rule, distance }).collect();
-    ranked.sort_by(|a, b| a.distance.total_cmp(&b.distance));
+    let mut ranked: Vec<_> = distances.into_iter().zip(&set.rules).collect();
+    ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
     ranked
+        .into_iter()
+        .take(RULES_KEPT)
+        .map(|(distance, rule)| RuleDistance { rule: rule.clone(), distance })
+        .collect()
 }
