@@ -1,6 +1,8 @@
 //! The semantic guard, on its own and behind Envoy.
 
 mod endpoint;
+mod gateway;
+mod inspect;
 mod rules;
 mod stores;
 
