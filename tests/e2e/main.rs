@@ -3,6 +3,7 @@
 #[allow(dead_code, unused_imports)]
 mod harness;
 
+mod deploy;
 mod emulator;
 mod sample_model;
 mod semantic;

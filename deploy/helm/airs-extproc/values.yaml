@@ -61,6 +61,7 @@ vectorStore:
 tls:
   enabled: false
   # A Secret with tls.crt and tls.key, issued for NAME.NAMESPACE.svc.
+  # Use an RSA or P-256 key: over TLS 1.2, its default, Envoy refuses P-384.
   existingSecret: ""
   # Admits only clients with a certificate signed by that Secret's ca.crt.
   verifyClients: false
