@@ -3,7 +3,13 @@
 #[allow(dead_code, unused_imports)]
 mod harness;
 
+mod chat;
 mod deploy;
 mod emulator;
+mod fail_closed;
+mod live;
+mod records;
 mod sample_model;
+mod sdk;
 mod semantic;
+mod wiring;
