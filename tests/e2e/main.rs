@@ -10,6 +10,7 @@ mod fail_closed;
 mod live;
 mod records;
 mod sample_model;
+mod scanning;
 mod sdk;
 mod semantic;
 mod wiring;
