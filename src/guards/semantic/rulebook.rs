@@ -10,6 +10,7 @@ use futures_util::stream::FuturesOrdered;
 
 use super::passages::{self, Passage, Passages, Scale};
 use super::rule_set::RuleSet;
+use super::support::pass_over;
 use super::vector::Neighbour;
 use super::{Backends, texts};
 use crate::config::Rules;
@@ -18,6 +19,7 @@ use crate::segment::{Age, Segment};
 use crate::telemetry::SemanticMatch;
 
 const REMEMBERED_TEXTS: u64 = 20_000;
+const REMEMBERED_AT_ONCE: usize = 1000;
 /// The distance of text of which the model knows no word: that of unrelated text.
 pub const UNRELATED: f32 = 1.0;
 
@@ -62,37 +64,43 @@ impl Rulebook {
     }
 
     pub async fn find_breach(&self, segments: &[Segment]) -> anyhow::Result<Option<SemanticMatch>> {
+        let bytes = segments.iter().map(|segment| segment.text.len()).sum();
         if let Some(deny) = &self.deny
-            && let Some(breach) = self.find_denied(deny, segments).await?
+            && let Some(breach) = self.find_denied(deny, segments, bytes).await?
         {
             return Ok(Some(breach));
         }
         let Some(allow) = &self.allow else { return Ok(None) };
         let parts = texts::for_allow(segments, self.phase);
-        self.search(List::Allow, allow, passages::for_allow(&parts)).await
+        self.search(List::Allow, allow, pass_over(bytes, || passages::for_allow(&parts)), bytes).await
     }
 
     async fn find_denied(
         &self,
         deny: &Arc<RuleSet>,
         segments: &[Segment],
+        bytes: usize,
     ) -> anyhow::Result<Option<SemanticMatch>> {
         let mut texts = texts::for_deny(segments, &self.settings);
-        let mut digests = Vec::new();
-        if let Some(cleared) = &self.cleared {
-            texts.retain(|text| {
-                let digest = digest(text);
-                let is_known =
-                    text.iter().all(|part| part.age == Age::History) && cleared.contains_key(&digest);
-                digests.extend((!is_known && digests.len() < REMEMBERED_TEXTS as usize).then_some(digest));
-                !is_known
-            });
-        }
-        let breach = self.search(List::Deny, deny, self.deny_passages(texts)).await?;
+        let digests = pass_over(bytes, || self.drop_cleared_history(&mut texts));
+        let breach = self.search(List::Deny, deny, self.deny_passages(texts), bytes).await?;
         if let (None, Some(cleared)) = (&breach, &self.cleared) {
             digests.into_iter().for_each(|digest| cleared.insert(digest, ()));
         }
         Ok(breach)
+    }
+
+    /// Returns the digests of the texts that remain.
+    fn drop_cleared_history(&self, texts: &mut Vec<&[Segment]>) -> Vec<blake3::Hash> {
+        let Some(cleared) = &self.cleared else { return Vec::new() };
+        let mut digests = Vec::new();
+        texts.retain(|text| {
+            let digest = digest(text);
+            let is_known = text.iter().all(|part| part.age == Age::History) && cleared.contains_key(&digest);
+            digests.extend((!is_known && digests.len() < REMEMBERED_AT_ONCE).then_some(digest));
+            !is_known
+        });
+        digests
     }
 
     pub fn deny_passages<'a>(&'a self, texts: Vec<&'a [Segment]>) -> Passages<'a> {
@@ -106,12 +114,14 @@ impl Rulebook {
         list: List,
         set: &Arc<RuleSet>,
         mut passages: Passages<'_>,
+        bytes: usize,
     ) -> anyhow::Result<Option<SemanticMatch>> {
         let embedder = &self.backends.embedder;
         let mut running = FuturesOrdered::new();
         loop {
             while running.len() < embedder.concurrency() {
-                let batch: Vec<_> = passages.by_ref().take(embedder.batch_size()).collect();
+                let batch: Vec<_> =
+                    pass_over(bytes, || passages.by_ref().take(embedder.batch_size()).collect());
                 if batch.is_empty() {
                     break;
                 }

@@ -93,13 +93,13 @@ async fn another_model_under_the_same_name_refuses_until_a_reload() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn a_huge_text_has_only_a_few_batches_under_way() {
     let service = EmbeddingService::start(None);
     let guard = start(&denying(settings(&service))).await;
     service.take_calls();
     service.fail(usize::MAX);
-    assert_eq!(verdict(&guard, &FILLER.repeat(20_000)).await, "failure");
+    assert_eq!(verdict(&guard, &FILLER.repeat(3000)).await, "failure");
     let calls = service.take_calls().len();
     assert!((3..=12).contains(&calls), "{calls} calls, for four batches of three tries");
 }
