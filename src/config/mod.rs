@@ -12,6 +12,8 @@ mod routes;
 mod schema;
 mod semantic;
 mod server;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

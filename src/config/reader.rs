@@ -72,8 +72,8 @@ pub fn advice(word: &str, choices: &[&str]) -> String {
 
 fn nearest<'a>(word: &str, choices: &[&'a str]) -> Option<&'a str> {
     let word = word.to_lowercase();
-    let scored = choices.iter().map(|&choice| (strsim::jaro_winkler(&word, choice), choice));
-    scored.filter(|(score, _)| *score > 0.85).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, choice)| choice)
+    let edits = |choice: &&str| strsim::damerau_levenshtein(&word, choice);
+    choices.iter().copied().min_by_key(edits).filter(|choice| edits(choice) <= choice.len().div_ceil(3))
 }
 
 #[derive(Debug, Default, thiserror::Error)]

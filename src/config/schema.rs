@@ -30,7 +30,7 @@ fn widen(schema: &mut Schema) {
         Some("integer") => (&["string"], Some("^[0-9]+$")),
         Some("number") => (&["string"], Some("^[0-9]*\\.?[0-9]+$")),
         Some("boolean") => (&["string"], Some("^([Tt]rue|TRUE|[Ff]alse|FALSE|yes|no|on|off)$")),
-        Some("string") => (&["integer", "boolean"], None),
+        Some("string") => (&["integer"], None),
         Some("object" | "array") => (&["null"], None),
         _ => return,
     };
