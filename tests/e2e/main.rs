@@ -9,6 +9,7 @@ mod emulator;
 mod fail_closed;
 mod live;
 mod records;
+mod operations;
 mod sample_model;
 mod scanning;
 mod sdk;

@@ -87,7 +87,7 @@ type Selector = Box<dyn Fn(&Scan) -> bool + Send>;
 
 #[derive(Clone)]
 struct Settings {
-    key: String,
+    keys: Vec<String>,
     token: String,
     profiles: Vec<(String, Profile)>,
     /// In lower case.
@@ -113,7 +113,7 @@ impl Emulator {
             (MASK_ALLOW, Profile::MaskAllow),
         ];
         let settings = Settings {
-            key: KEY.to_owned(),
+            keys: vec![KEY.to_owned()],
             token: TOKEN.to_owned(),
             profiles: profiles.map(|(name, profile)| (name.to_owned(), profile)).into(),
             bad_words: vec![BAD.to_owned()],
@@ -142,7 +142,12 @@ impl Emulator {
 
     /// From now on only this key is accepted.
     pub fn set_key(&self, key: &str) {
-        self.change(|settings| settings.key = key.to_owned());
+        self.change(|settings| settings.keys = vec![key.to_owned()]);
+    }
+
+    /// Accepts this key too, as during a rotation.
+    pub fn add_key(&self, key: &str) {
+        self.change(|settings| settings.keys.push(key.to_owned()));
     }
 
     /// From now on only this token is accepted.

@@ -30,7 +30,7 @@ pub fn check(scan: &Scan, settings: &Settings) -> Result<usize, Rejection> {
 }
 
 fn check_credentials(scan: &Scan, settings: &Settings) -> Result<(), Rejection> {
-    let key = header(scan, "x-pan-token").map(|key| key == settings.key);
+    let key = header(scan, "x-pan-token").map(|key| settings.keys.iter().any(|known| known == key));
     let token =
         header(scan, "authorization").map(|value| value.strip_prefix("Bearer ") == Some(&settings.token));
     match (key, token) {

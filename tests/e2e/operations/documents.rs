@@ -1,0 +1,112 @@
+//! The schema and the manual keep up with the code.
+
+use std::fs;
+
+use airs_extproc::config::{Config, Environment};
+use serde_json::Value;
+use tempfile::NamedTempFile;
+use testkit::tools;
+
+use super::{run, text};
+use crate::harness::{binary, yaml};
+
+const SCHEMA: &str = "docs/config.schema.json";
+
+fn read(path: &str) -> String {
+    fs::read_to_string(tools::root().join(path)).unwrap()
+}
+
+/// The YAML blocks of the manual that have a section of the config at their top level, with their page.
+fn examples() -> Vec<(String, String)> {
+    let sections = yaml(&Config::json_schema())["properties"].take();
+    let docs = fs::read_dir(tools::root().join("docs")).unwrap();
+    let docs = docs.map(|page| format!("docs/{}", page.unwrap().file_name().display()));
+    let pages = docs.chain(["README.md".to_owned()]);
+    let mut examples = Vec::new();
+    for page in pages.filter(|page| page.ends_with(".md") && tools::root().join(page).exists()) {
+        for block in read(&page).split("```yaml\n").skip(1).filter_map(|rest| rest.split("```").next()) {
+            if block
+                .lines()
+                .filter_map(|line| line.split_once(':'))
+                .any(|(key, _)| sections.get(key).is_some())
+            {
+                examples.push((page.clone(), block.to_owned()));
+            }
+        }
+    }
+    assert!(examples.len() >= 5);
+    examples
+}
+
+/// Each setting's dotted name. The names of policies and the items of lists add no segment.
+fn settings(schema: &Value, place: &str, found: &mut Vec<String>) {
+    let alternatives = schema["anyOf"].as_array().into_iter().flatten();
+    for inner in [&schema["items"], &schema["additionalProperties"]].into_iter().chain(alternatives) {
+        if inner.is_object() {
+            settings(inner, place, found);
+        }
+    }
+    for (key, inner) in schema["properties"].as_object().into_iter().flatten() {
+        let (place, before) = (format!("{place}.{key}"), found.len());
+        settings(inner, &place, found);
+        if found.len() == before {
+            found.push(place[1..].to_owned());
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_committed_schema_is_current() {
+    let printed = text(&run(binary().arg("schema")).await.stdout);
+    assert!(printed == read(SCHEMA), "run: cargo run -- schema > {SCHEMA}");
+}
+
+#[test]
+fn every_setting_is_in_the_reference() {
+    let (reference, mut names) = (read("docs/configuration.md"), Vec::new());
+    settings(&yaml(&Config::json_schema()), "", &mut names);
+    assert!(names.contains(&"policies.windows.tail".to_owned()));
+    let short = |name: &str| {
+        let sections = ["policies.semantic.prompt.", "policies.semantic.response.", "policies.", "routes."];
+        sections.iter().find_map(|section| name.strip_prefix(section)).unwrap_or(name).to_owned()
+    };
+    names.retain(|name| !reference.contains(&format!("`{}`", short(name))));
+    assert!(names.is_empty(), "docs/configuration.md lacks {names:?}");
+}
+
+#[test]
+fn every_example_in_the_manual_passes_check() {
+    for (page, mut example) in examples() {
+        // An example may show one section alone.
+        if yaml(&example).get("policies").is_none() {
+            example += "policies: {default: {profile: example}}\n";
+        }
+        if let Err(faults) = Config::parse(&example, &Environment::default().without_secrets()) {
+            panic!("{page}: {faults}\n{example}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_schema_takes_what_the_loader_takes() {
+    let loose = "{routes: null, airs: {region: de, retries: '3'}, limits: {request_bytes: 1024},
+                  policies: {default: {profile: 7, include_prompt: 'false', windows: null}}}";
+    Config::parse(loose, &Environment::default().without_secrets()).unwrap();
+    let good: Vec<_> = examples().iter().map(|(_, example)| yaml(example)).chain([yaml(loose)]).collect();
+    let bad = ["airs: {timout: 5s}", "airs: {retries: many}", "policies: {a: {mode: watch}}", "routes: [{}]"];
+    let cases = NamedTempFile::new().unwrap();
+    fs::write(&cases, serde_json::to_string(&(good, bad.map(yaml))).unwrap()).unwrap();
+    let script = "
+import json, sys, jsonschema
+schema, (good, bad) = (json.load(open(path)) for path in sys.argv[1:])
+jsonschema.Draft7Validator.check_schema(schema)
+validator = jsonschema.Draft7Validator(schema)
+for config in good:
+    validator.validate(config)
+for config in bad:
+    assert not validator.is_valid(config), config
+";
+    let output =
+        run(tools::python().args(["-c", script]).arg(tools::root().join(SCHEMA)).arg(cases.path())).await;
+    assert!(output.status.success(), "{}", text(&output.stderr));
+}
