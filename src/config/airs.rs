@@ -46,6 +46,7 @@ pub struct Airs {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[schemars(extend("enum" = ["us", "eu", "de", "in", "sg", "jp", "au"]))]
 pub enum Region {
     Us,
     #[serde(alias = "de")]

@@ -21,6 +21,7 @@ pub enum Node {
 impl Node {
     /// Parses YAML, applies its merge keys, and notes each duplicate key in `faults`.
     pub fn parse(text: &str, faults: &mut Vec<Fault>) -> Result<Self, Fault> {
+        faults.extend(text.lines().zip(1..).filter_map(|(line, number)| false_space(line, number)));
         let mut root: Self = serde_yaml_ng::from_str(text).map_err(|error| syntax_fault(text, &error))?;
         root.settle_keys("", faults);
         Ok(root)
@@ -86,6 +87,14 @@ impl Node {
 
 pub fn child_place(parent: &str, key: &str) -> String {
     if parent.is_empty() { key.to_owned() } else { format!("{parent}.{key}") }
+}
+
+/// Text from a web page may have no-break spaces, which look like YAML's separators but are not.
+fn false_space(line: &str, number: usize) -> Option<Fault> {
+    let (before, _) = line.split_once('\u{A0}')?;
+    let is_separator = matches!(before.trim(), "" | "-")
+        || before.strip_suffix(':').is_some_and(|key| !key.trim().contains([' ', '"', '\'', '#']));
+    is_separator.then(|| Fault::new(format!("line {number}"), "has a no-break space; use a plain one"))
 }
 
 fn syntax_fault(text: &str, error: &serde_yaml_ng::Error) -> Fault {

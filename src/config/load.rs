@@ -34,8 +34,10 @@ impl Config {
 
     pub fn parse(text: &str, environment: &Environment) -> Result<Self, Faults> {
         let mut faults = Vec::new();
-        let root = Node::parse(text, &mut faults)?;
-        Self::from_document(root, faults, environment)
+        match Node::parse(text, &mut faults) {
+            Ok(root) => Self::from_document(root, faults, environment),
+            Err(syntax) => Err(Faults([faults, vec![syntax]].concat())),
+        }
     }
 
     /// The defaults, with one policy that uses this AIRS profile.

@@ -69,8 +69,7 @@ pub fn normalize_path(path: &str) -> String {
 
 pub(super) fn is_plain_prefix(prefix: &str) -> bool {
     let printable = prefix.bytes().all(|byte| byte.is_ascii_graphic());
-    let segments_ok = Readings::of(prefix).is_plain() || prefix.to_lowercase().contains("%2f");
-    printable && !prefix.contains(['?', '*']) && loose_segments(prefix).is_some() && segments_ok
+    printable && !prefix.contains(['?', '*']) && Readings::of(prefix).is_plain()
 }
 
 fn loose_segments(literal: &str) -> Option<Vec<String>> {

@@ -81,6 +81,7 @@ fn a_fault_says_what_was_meant_and_has_no_echo() {
     ] {
         assert_eq!(faults(&format!("{POLICY}{text}")), [fault]);
     }
+    assert_eq!(faults("policies:\n  default:\u{A0}{}")[0], "line 2: has a no-break space; use a plain one");
     assert!(faults("policies:\n\tdefault: {}")[0].ends_with("indent with spaces, not tabs"));
     assert!(faults(&format!("{POLICY}---\n{POLICY}"))[0].contains("more than one document"));
 }
