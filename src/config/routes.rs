@@ -47,22 +47,35 @@ pub struct Target<'a> {
     pub claims: Option<&'a Value>,
 }
 
+/// Why a request has no policy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NoPolicy {
+    /// Envoy's route names an unknown one, or nothing matches and there is no `default`.
+    Unknown,
+    /// The path can be read in ways that lead to different enforcing policies.
+    AmbiguousPath,
+}
+
 impl Config {
-    /// The policy and its name. `None` if the name is unknown, if nothing matches and there is no `default`,
-    /// or if the path can be read in ways that lead to different enforcing policies.
-    pub fn policy_for(&self, target: &Target<'_>) -> Option<(&str, &Arc<Policy>)> {
-        let named =
-            |name: &str| self.policies.get_key_value(name).map(|(name, policy)| (name.as_str(), policy));
+    /// The policy and its name.
+    pub fn policy_for(&self, target: &Target<'_>) -> Result<(&str, &Arc<Policy>), NoPolicy> {
+        let named = |name: &str| {
+            let (name, policy) = self.policies.get_key_value(name).ok_or(NoPolicy::Unknown)?;
+            Ok((name.as_str(), policy))
+        };
         if let Some(name) = target.named_policy {
             return named(name);
         }
         let (certain, possible) = self.candidates(target);
-        possible.into_iter().try_fold(named(certain)?, |chosen, name| {
+        // With no `default`, one reading would be refused. That is the client's doing, not the operator's.
+        let certain =
+            named(certain).map_err(|why| if possible.is_empty() { why } else { NoPolicy::AmbiguousPath })?;
+        possible.into_iter().try_fold(certain, |chosen, name| {
             let other = named(name)?;
             match (chosen.1.mode, other.1.mode) {
-                (Mode::Monitor, Mode::Enforce) => Some(other),
-                (Mode::Enforce, Mode::Enforce) if chosen.0 != other.0 => None,
-                _ => Some(chosen),
+                (Mode::Monitor, Mode::Enforce) => Ok(other),
+                (Mode::Enforce, Mode::Enforce) if chosen.0 != other.0 => Err(NoPolicy::AmbiguousPath),
+                _ => Ok(chosen),
             }
         })
     }

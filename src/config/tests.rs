@@ -181,18 +181,21 @@ fn the_first_route_whose_conditions_all_hold_picks_the_policy() {
     ] {
         assert_eq!(config.policy_for(&target).unwrap().0, policy, "{target:?}");
     }
-    assert!(config.policy_for(&Target { named_policy: Some("gone"), ..base }).is_none());
+    assert_eq!(
+        config.policy_for(&Target { named_policy: Some("gone"), ..base }).err(),
+        Some(NoPolicy::Unknown)
+    );
 }
 
 #[test]
 fn no_spelling_of_a_path_gets_a_laxer_policy_or_a_skip() {
     let config = parse(ROUTED);
     let policy = |path| config.policy_for(&Target { path, ..Target::default() }).map(|(name, _)| name);
-    assert_eq!(policy("/open/chat"), Some("a"));
-    assert_eq!(policy("/trial/chat"), Some("watch"));
-    assert_eq!(policy("/TRIAL/chat"), Some("default"));
+    assert_eq!(policy("/open/chat"), Ok("a"));
+    assert_eq!(policy("/trial/chat"), Ok("watch"));
+    assert_eq!(policy("/TRIAL/chat"), Ok("default"));
     for path in ["/open/../v1/chat", "/v1/../open/chat", "/OPEN/chat", "/open%2Fchat"] {
-        assert_eq!(policy(path), None, "{path}");
+        assert_eq!(policy(path), Err(NoPolicy::AmbiguousPath), "{path}");
     }
     let default = &config.policies["default"];
     assert!(default.skips("/v1/files") && default.skips("/v1/files/7?purpose=batch"));

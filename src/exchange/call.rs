@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::{Arc, LazyLock};
 
 use super::{RequestHead, Wiring};
-use crate::config::{self, Config, Limits, Mode, Policy, Target};
+use crate::config::{self, Config, Limits, Mode, NoPolicy, Policy, Target};
 use crate::formats::{self, Endpoint};
 use crate::guards::Caller;
 use crate::segment::{Kind, Segment};
@@ -19,7 +19,7 @@ static NO_POLICY: LazyLock<Policy> = LazyLock::new(Policy::default);
 
 pub(super) struct Call<'a> {
     pub policy: &'a Policy,
-    pub has_policy: bool,
+    pub no_policy: Option<NoPolicy>,
     pub limits: Limits,
     pub wiring: Wiring,
     pub endpoint: Endpoint,
@@ -75,7 +75,7 @@ impl<'a> Call<'a> {
         };
         Self {
             policy,
-            has_policy: chosen.is_some(),
+            no_policy: chosen.err(),
             limits: config.limits,
             wiring,
             endpoint: Endpoint::of(&path),

@@ -4,7 +4,7 @@ use super::denial::Grounds;
 use super::ledger::{Gap, Progress};
 use super::request::{self, HeldRequest, Rewritten};
 use super::{BodyMode, Exchange, HeaderEdits, Headers, Moment, Output, RequestHead, RequestState, Wiring};
-use crate::config::{Gate, PromptScan};
+use crate::config::{Gate, NoPolicy, PromptScan};
 use crate::formats::Operation;
 use crate::framing::compression;
 use crate::guards::Judgement;
@@ -17,8 +17,14 @@ impl Exchange<'_> {
             return Err(self.misconfigured("the proxy sent a request's headers twice"));
         }
         self.ledger.prompt.progress = Progress::Running;
-        if !self.call.has_policy {
-            return Err(self.misconfigured("the route names an unknown policy, or no policy applies"));
+        match self.call.no_policy {
+            Some(NoPolicy::Unknown) => {
+                return Err(self.misconfigured("the route names an unknown policy, or no policy applies"));
+            }
+            Some(NoPolicy::AmbiguousPath) => {
+                return Err(self.grounds(Refusal::unreadable("its path can be read in several ways")));
+            }
+            None => {}
         }
         if self.call.is_skipped {
             self.ledger.prompt.note(Gap::Skipped);
