@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::ensure;
 
 use super::print;
-use crate::config::{Config, Environment};
+use crate::config::{Config, Environment, Fault, Faults};
 use crate::guards::Guards;
 use crate::guards::airs::AirsGuard;
 use crate::server::tls;
@@ -29,7 +29,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let environment = if args.no_secrets { environment.without_secrets() } else { environment };
     let config = Config::load(&args.config, &environment)?;
     if !args.no_secrets {
-        config.listen.tls.as_ref().map(tls::server_config).transpose()?;
+        check_files(&config)?;
     }
     if !config.policies.contains_key("default") {
         print("note: no policy is named default, so a request that no route matches is refused\n")?;
@@ -38,6 +38,27 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         super::runtime(1)?.block_on(probe(&config))?;
     }
     print(&format!("{}: ok\n", args.config.display()))
+}
+
+/// The files that the service would read at its start, besides the AIRS credential.
+fn check_files(config: &Config) -> anyhow::Result<()> {
+    let (embeddings, store) = (config.embeddings.clone().unwrap_or_default(), &config.vector_store);
+    let files = [
+        ("airs.ca_file", &config.airs.ca_file),
+        ("embeddings.model_dir", &embeddings.model_dir),
+        ("embeddings.api_key_file", &embeddings.api_key_file),
+        ("embeddings.ca_file", &embeddings.ca_file),
+        ("vector_store.password_file", &store.password_file),
+        ("vector_store.ca_file", &store.ca_file),
+    ];
+    let unreadable = files.into_iter().filter_map(|(place, path)| {
+        let path = path.as_ref()?;
+        let error = std::fs::File::open(path).err()?;
+        Some(Fault::new(place, format!("can't read {}: {error}", path.display())))
+    });
+    let tls = config.listen.tls.as_ref().and_then(|settings| tls::server_config(settings).err());
+    let faults: Vec<_> = unreadable.chain(tls).collect();
+    if faults.is_empty() { Ok(()) } else { Err(Faults(faults).into()) }
 }
 
 async fn probe(config: &Config) -> anyhow::Result<()> {

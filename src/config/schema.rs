@@ -41,6 +41,10 @@ fn widen(schema: &mut Schema) {
     }
     schema.insert("type".to_owned(), types.into());
     schema.extend(pattern.map(|pattern| ("pattern".to_owned(), pattern.into())));
+    if let Some(default) = schema.get_mut("default").filter(|default| default.is_f64()) {
+        // An f32 of 0.45 would show as 0.44999998807907104.
+        *default = json!(default.as_f64().map(|number| (number * 1e6).round() / 1e6));
+    }
     // Rust's widths, such as uint16, are no formats that a validator knows.
     schema.shift_remove("format");
 }

@@ -21,6 +21,11 @@ pub fn headers(map: Option<HeaderMap>) -> Headers {
     Headers(headers.collect())
 }
 
+/// Envoy names its span in the gRPC call. The request's own header gets it only later, in the router.
+pub fn traceparent<T>(call: &tonic::Request<T>) -> Option<String> {
+    Some(call.metadata().get("traceparent")?.to_str().ok()?.to_owned())
+}
+
 /// The payload that jwt_authn has verified. Plain Envoy, Istio and Envoy Gateway each file it under another key.
 pub fn claims(metadata: Option<Metadata>) -> Option<Json> {
     let mut payloads = metadata?.filter_metadata.remove(JWT_NAMESPACE)?.fields;

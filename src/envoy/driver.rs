@@ -24,6 +24,8 @@ static HEAVY_WORK: Semaphore = Semaphore::const_new(2);
 pub struct Driver<'a> {
     pub exchange: Exchange<'a>,
     pub outbox: VecDeque<Output>,
+    /// Envoy's own span, which wins over the client's header.
+    pub traceparent: Option<String>,
     guards: &'a Guards,
     scans: FuturesUnordered<BoxFuture<'a, Box<(Inquiry, Judgement)>>>,
     drain_expired: Option<Pin<Box<WaitForCancellationFuture<'a>>>>,
@@ -36,6 +38,7 @@ impl<'a> Driver<'a> {
         Self {
             exchange: Exchange::new(&snapshot.config, wiring, first, lease, Instant::now()),
             outbox: VecDeque::new(),
+            traceparent: None,
             guards: &snapshot.guards,
             scans: FuturesUnordered::new(),
             drain_expired: Some(Box::pin(service.drain_expired.cancelled())),
@@ -108,7 +111,7 @@ impl<'a> Driver<'a> {
     fn report(&mut self) {
         if !std::mem::replace(&mut self.is_reported, true) {
             let (decision, timeline, traceparent) = self.exchange.report(Instant::now());
-            telemetry::record(&decision, timeline, traceparent);
+            telemetry::record(&decision, timeline, self.traceparent.as_deref().or(traceparent));
         }
     }
 }

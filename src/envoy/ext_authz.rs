@@ -30,8 +30,9 @@ pub struct Authorizer(pub Arc<Service>);
 impl Authorization for Authorizer {
     async fn check(&self, request: Request<CheckRequest>) -> Result<Response<CheckResponse>, Status> {
         let (sender, receiver) = oneshot::channel();
+        let traceparent = convert::traceparent(&request);
         let attributes = request.into_inner().attributes.unwrap_or_default();
-        self.0.exchanges.spawn(run(Arc::clone(&self.0), attributes, sender));
+        self.0.exchanges.spawn(run(Arc::clone(&self.0), attributes, traceparent, sender));
         receiver.await.map(Response::new).map_err(|_| Status::aborted("the request was not judged"))
     }
 }
@@ -39,11 +40,13 @@ impl Authorization for Authorizer {
 async fn run(
     service: Arc<Service>,
     attributes: AttributeContext,
+    traceparent: Option<String>,
     mut answer: oneshot::Sender<CheckResponse>,
 ) {
     let (head, body) = events(attributes);
     let snapshot = service.snapshot.load_full();
     let mut driver = Driver::new(&service, &snapshot, Wiring::Authorizer, &head);
+    driver.traceparent = traceparent;
     driver.feed(head).await;
     match body {
         // A path that is skipped needs no body.

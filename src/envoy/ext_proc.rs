@@ -58,8 +58,9 @@ impl ExternalProcessor for Processor {
         // A name that is not text is still a name, and must not fall back to the default policy.
         let policy =
             request.metadata().get(POLICY_METADATA).map(|name| name.to_str().unwrap_or("?").to_owned());
+        let traceparent = convert::traceparent(&request);
         let (sender, receiver) = mpsc::channel(2);
-        self.0.exchanges.spawn(run(Arc::clone(&self.0), policy, request.into_inner(), sender));
+        self.0.exchanges.spawn(run(Arc::clone(&self.0), policy, traceparent, request.into_inner(), sender));
         Ok(Response::new(Answers { receiver, has_ended: false }))
     }
 }
@@ -84,6 +85,7 @@ impl Stream for Answers {
 async fn run(
     service: Arc<Service>,
     mut policy: Option<String>,
+    traceparent: Option<String>,
     mut incoming: Streaming<ProcessingRequest>,
     answers: mpsc::Sender<Answer>,
 ) {
@@ -92,6 +94,7 @@ async fn run(
     let Some(first) = event(message, &mut policy) else { return };
     let snapshot = service.snapshot.load_full();
     let mut driver = Driver::new(&service, &snapshot, wiring, &first);
+    driver.traceparent = traceparent;
     // Reading one message ahead shows a hangup even while the exchange takes nothing more.
     let mut parked = Some(first);
     let (mut is_readable, mut is_bypassed) = (true, false);

@@ -59,7 +59,7 @@ impl Source {
         let (config, tls) = block_in_place(|| {
             let config = self.read()?;
             let tls = config.listen.tls.as_ref().map(tls::server_config).transpose()?;
-            anyhow::Ok((config, tls))
+            Ok::<_, Faults>((config, tls))
         })?;
         let guards = Guards::new(&config, previous).await?;
         Ok((Snapshot { config, guards }, tls))

@@ -10,20 +10,23 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::{RootCertStore, ServerConfig};
 
-use crate::config::{Tls, read_text};
+use crate::config::{Fault, Tls, read_text};
 
-pub fn server_config(tls: &Tls) -> anyhow::Result<Arc<ServerConfig>> {
-    let chain = certificates(&tls.cert_file).context("listen.tls.cert_file")?;
-    let key = private_key(&tls.key_file).context("listen.tls.key_file")?;
+pub fn server_config(tls: &Tls) -> Result<Arc<ServerConfig>, Fault> {
+    let at = |key: &'static str| {
+        move |error: anyhow::Error| Fault::new(format!("listen.tls.{key}"), format!("{error:#}"))
+    };
+    let chain = certificates(&tls.cert_file).map_err(at("cert_file"))?;
+    let key = private_key(&tls.key_file).map_err(at("key_file"))?;
     let clients = match &tls.client_ca_file {
-        Some(path) => client_verifier(path).context("listen.tls.client_ca_file")?,
+        Some(path) => client_verifier(path).map_err(at("client_ca_file"))?,
         None => WebPkiClientVerifier::no_client_auth(),
     };
     let mut config = ServerConfig::builder_with_provider(crypto_provider().into())
-        .with_safe_default_protocol_versions()?
-        .with_client_cert_verifier(clients)
-        .with_single_cert(chain, key)
-        .context("listen.tls.key_file: the key doesn't fit the certificate")?;
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_client_cert_verifier(clients).with_single_cert(chain, key))
+        .context("the key doesn't fit the certificate")
+        .map_err(at("key_file"))?;
     config.alpn_protocols = vec![b"h2".to_vec()];
     Ok(Arc::new(config))
 }

@@ -28,6 +28,14 @@ async fn check_lists_every_fault_and_reads_windows_files() {
         ["default.mode: ", "default.strem: ", "no credential"].iter().all(|fault| report.contains(fault))
     );
 
+    let config = "{listen: {tls: {cert_file: gone, key_file: gone}}, airs: {ca_file: gone}, policies: {p: {profile: p}}}";
+    let (ok, report) = check(config, KEY, &[]).await;
+    assert!(
+        !ok && report.contains("airs.ca_file: ") && report.contains("listen.tls.cert_file: "),
+        "{report}"
+    );
+    assert!(check(config, "", &["--no-secrets"]).await.0);
+
     let config = "\u{FEFF}policies:\r\n  default:\r\n    profile: p\r\n    block_status: \"400\"\r\n";
     let utf16: Vec<u8> = config.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let (ok, report) = check(utf16, "", &["--no-secrets"]).await;

@@ -58,7 +58,7 @@ fn settings(schema: &Value, place: &str, found: &mut Vec<String>) {
 #[tokio::test]
 async fn the_committed_schema_is_current() {
     let printed = text(&run(binary().arg("schema")).await.stdout);
-    assert!(printed == read(SCHEMA), "run: cargo run -- schema > {SCHEMA}");
+    assert!(printed == read(SCHEMA), "{SCHEMA} is out of date: run scripts/update-deploy");
 }
 
 #[test]
@@ -92,7 +92,12 @@ async fn the_schema_takes_what_the_loader_takes() {
     let loose = "{routes: null, airs: {region: de, retries: '3'}, limits: {request_bytes: 1024},
                   policies: {default: {profile: 7, include_prompt: 'false', windows: null}}}";
     Config::parse(loose, &Environment::default().without_secrets()).unwrap();
-    let good: Vec<_> = examples().iter().map(|(_, example)| yaml(example)).chain([yaml(loose)]).collect();
+    let merged = |example: &str| {
+        let mut config: serde_yaml_ng::Value = serde_yaml_ng::from_str(example).unwrap();
+        config.apply_merge().unwrap();
+        serde_json::to_value(config).unwrap()
+    };
+    let good: Vec<_> = examples().iter().map(|(_, example)| merged(example)).chain([yaml(loose)]).collect();
     let bad = ["airs: {timout: 5s}", "airs: {retries: many}", "policies: {a: {mode: watch}}", "routes: [{}]"];
     let cases = NamedTempFile::new().unwrap();
     fs::write(&cases, serde_json::to_string(&(good, bad.map(yaml))).unwrap()).unwrap();
@@ -102,7 +107,8 @@ schema, (good, bad) = (json.load(open(path)) for path in sys.argv[1:])
 jsonschema.Draft7Validator.check_schema(schema)
 validator = jsonschema.Draft7Validator(schema)
 for config in good:
-    validator.validate(config)
+    for error in validator.iter_errors(config):
+        sys.exit(f'{error.json_path}: {error.message}')
 for config in bad:
     assert not validator.is_valid(config), config
 ";

@@ -1,6 +1,7 @@
 //! Metrics, the audit log, Envoy's access log and traces.
 
 use std::fs::{self, File};
+use std::net::SocketAddr;
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 
@@ -17,7 +18,7 @@ use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 
 use super::{chat_at, run};
-use crate::harness::Stack;
+use crate::harness::{Stack, find};
 
 #[tokio::test]
 async fn metrics_count_what_happened_and_pass_promtool() {
@@ -95,52 +96,51 @@ async fn the_decision_is_in_the_audit_log_and_in_envoys_access_log() {
 
 #[tokio::test]
 async fn spans_continue_the_trace_that_envoy_began() {
-    let collector = Collector::default();
-    let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let address = incoming.local_addr().unwrap();
-    tokio::spawn(Server::builder().serve_with_incoming(TraceServiceServer::new(collector.clone()), incoming));
-    let mut stack = Stack::builder()
-        .config(&format!("telemetry: {{otlp_endpoint: 'http://{address}'}}"))
-        .envoy_beside(
-            "http_filters",
-            "tracing: {provider: {name: envoy.tracers.opentelemetry, typed_config: {
-               '@type': type.googleapis.com/envoy.config.trace.v3.OpenTelemetryConfig,
-               service_name: envoy, grpc_service: {envoy_grpc: {cluster_name: collector}}}}}",
-        )
-        .edit_envoy(move |config| {
-            let clusters = config["static_resources"]["clusters"].as_array_mut().unwrap();
-            let mut cluster = clusters[1].clone();
-            cluster["name"] = json!("collector");
-            crate::harness::find(&mut cluster, "port_value")["port_value"] = json!(address.port());
-            clusters.push(cluster);
-        })
-        .start()
-        .await;
-    let traceparent = |trace: &str, flags| format!("00-{}-00f067aa0ba902b7-{flags}", trace.repeat(16));
-    stack.chat("Hello").header("traceparent", traceparent("0b", "00")).send().await.assert_ok();
-    stack.chat("A private question").header("traceparent", traceparent("0a", "01")).send().await.assert_ok();
-    // The exit flushes what is queued.
-    stack.service.process.signal("TERM");
-    stack.service.process.exited().await;
+    for (filter, waits) in
+        [("ext-proc", &["judge prompt", "judge response"][..]), ("ext-authz", &["judge prompt"])]
+    {
+        let (collector, address) = Collector::start();
+        let builder = Stack::builder().config(&format!("telemetry: {{otlp_endpoint: 'http://{address}'}}"));
+        let builder =
+            builder.envoy_flags(&["--filter", filter]).edit_envoy(move |config| trace_to(config, address));
+        let mut stack = builder.start().await;
+        let unsampled = format!("00-{}-00f067aa0ba902b7-00", "0b".repeat(16));
+        stack.chat("Hello").header("traceparent", unsampled).send().await.assert_ok();
+        stack.chat("A private question").send().await.assert_ok();
+        // The exit sends what is still queued.
+        stack.service.process.signal("TERM");
+        stack.service.process.exited().await;
 
-    let spans = collector.0.lock().unwrap().clone();
-    let ours: Vec<_> = spans
-        .iter()
-        .filter(|span| span.name.starts_with("guard") || span.name.starts_with("judge"))
-        .collect();
-    let [exchange, prompt, response] = ours[..] else { panic!("{ours:?}") };
-    assert_eq!(
-        [&exchange.name, &prompt.name, &response.name],
-        ["guard exchange", "judge prompt", "judge response"]
-    );
-    assert!(
-        ours.iter()
-            .all(|span| span.trace_id == [0x0a; 16] && span.start_time_unix_nano < span.end_time_unix_nano)
-    );
-    assert!(prompt.parent_span_id == exchange.span_id && response.parent_span_id == exchange.span_id);
-    assert!(!exchange.parent_span_id.is_empty());
-    assert!(exchange.attributes.iter().any(|attribute| attribute.key == "airs.prompt.scan_ids"));
-    assert!(!format!("{ours:?}").contains("private question"));
+        let is_ours = |span: &Span| span.name.starts_with("guard") || span.name.starts_with("judge");
+        let ours: Vec<_> = collector.spans().into_iter().filter(is_ours).collect();
+        let (exchange, children) = ours.split_first().unwrap();
+        assert_eq!(children.iter().map(|span| &span.name).collect::<Vec<_>>(), waits);
+        assert!(children.iter().all(|span| span.parent_span_id == exchange.span_id));
+        assert!(ours.iter().all(|span| span.start_time_unix_nano < span.end_time_unix_nano));
+        assert!(exchange.attributes.iter().any(|attribute| attribute.key == "airs.prompt.scan_ids"));
+        assert!(!format!("{ours:?}").contains("private question"));
+
+        let is_parent =
+            |span: &Span| span.span_id == exchange.parent_span_id && span.trace_id == exchange.trace_id;
+        wait_until("Envoy's span", || collector.spans().iter().any(is_parent)).await;
+    }
+}
+
+fn trace_to(config: &mut Value, collector: SocketAddr) {
+    find(config, "http_filters")["tracing"] = json!({"provider": {
+        "name": "envoy.tracers.opentelemetry",
+        "typed_config": {
+            "@type": "type.googleapis.com/envoy.config.trace.v3.OpenTelemetryConfig",
+            "grpc_service": {"envoy_grpc": {"cluster_name": "collector"}},
+        },
+    }});
+    let flush_at_once = json!({"tracing.opentelemetry.min_flush_spans": 1});
+    config["layered_runtime"] = json!({"layers": [{"name": "tests", "static_layer": flush_at_once}]});
+    let clusters = config["static_resources"]["clusters"].as_array_mut().unwrap();
+    let mut cluster = clusters[1].clone();
+    cluster["name"] = json!("collector");
+    find(&mut cluster, "port_value")["port_value"] = json!(collector.port());
+    clusters.push(cluster);
 }
 
 #[tokio::test]
@@ -155,6 +155,21 @@ async fn a_missing_collector_costs_only_spans() {
 
 #[derive(Clone, Default)]
 struct Collector(Arc<Mutex<Vec<Span>>>);
+
+impl Collector {
+    fn start() -> (Self, SocketAddr) {
+        let (collector, incoming) = (Self::default(), TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap());
+        let address = incoming.local_addr().unwrap();
+        tokio::spawn(
+            Server::builder().serve_with_incoming(TraceServiceServer::new(collector.clone()), incoming),
+        );
+        (collector, address)
+    }
+
+    fn spans(&self) -> Vec<Span> {
+        self.0.lock().unwrap().clone()
+    }
+}
 
 #[tonic::async_trait]
 impl TraceService for Collector {

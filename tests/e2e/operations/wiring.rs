@@ -33,7 +33,8 @@ async fn an_https_upstream_is_verified_and_gets_its_own_host() {
 async fn envoy_buffers_as_much_as_the_service_takes_on_both_protocols() {
     // Past Envoy's defaults, which are 1 MiB for HTTP/1.1 and 16 MiB for HTTP/2.
     let padded = |json: serde_json::Value| json.to_string() + &" ".repeat(17 << 20);
-    let stack = Stack::builder().reply_mode(ReplyMode::Buffered).start().await;
+    // Envoy buffers a skipped path too, and a debug build would be slow to parse this much.
+    let stack = Stack::builder().policy("skip_paths: [/v1]").reply_mode(ReplyMode::Buffered).start().await;
     let (request, reply) =
         (padded(Format::OpenAiChat.request("Hi", false)), padded(Format::OpenAiChat.reply("Hi")));
     stack.model.script(Reply::typed("application/json").body(reply.clone()));
