@@ -23,7 +23,7 @@ groups:
       - alert: AirsExtprocFailingOpen
         expr: >-
           sum by (namespace, job, policy) (rate(airs_extproc_unscanned_total{job="airs-extproc",
-          reason=~"scanner_unavailable|scanner_rejected"}[5m])) > 0
+          reason="scanner_unavailable"}[5m])) > 0
         for: 1m
         labels: {severity: warning}
         annotations:
