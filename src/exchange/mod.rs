@@ -9,6 +9,8 @@ mod on_request;
 mod relay;
 mod reply;
 mod request;
+#[cfg(test)]
+mod tests;
 
 use std::borrow::Cow;
 use std::time::Instant;
