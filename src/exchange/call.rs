@@ -26,7 +26,8 @@ pub(super) struct Call<'a> {
     pub caller: Arc<Caller>,
     pub traceparent: Option<String>,
     pub is_skipped: bool,
-    pub is_get: bool,
+    /// The request only opens an event stream.
+    pub is_listening: bool,
     /// The path means the same to us as to any upstream.
     pub has_plain_path: bool,
     pub streams_json_array: bool,
@@ -82,7 +83,8 @@ impl<'a> Call<'a> {
             caller: Arc::new(caller),
             traceparent: Some(headers.get("traceparent")).filter(|value| !value.is_empty()).map(shortened),
             is_skipped: policy.skips(raw_path),
-            is_get: headers.get(":method") == "GET",
+            is_listening: headers.get(":method") == "GET"
+                && headers.get("accept").contains("text/event-stream"),
             has_plain_path: !bare_path.contains(['%', ';', '#', '\\']) && !bare_path.contains("/."),
             streams_json_array: path.to_ascii_lowercase().ends_with(":streamgeneratecontent"),
             rpc_id: serde_json::Value::Null,

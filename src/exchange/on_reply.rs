@@ -175,7 +175,7 @@ impl Exchange<'_> {
         let hold = Hold::new(&mut self.call, &head.headers, can_stream)?;
         let encoded = (hold.is_encoded() && can_stream && !hold.flows()).then(Vec::new);
         // An MCP client opens its event stream with a GET, and waits for the headers of one that may stay silent.
-        let may_commit = self.call.is_get && self.call.endpoint.format.is_generic();
+        let may_commit = self.call.is_listening && self.call.endpoint.format.is_generic();
         self.guarded =
             Some(Box::new(Guarded { hold, encoded, may_commit, latest_evidence: Evidence::default() }));
         Ok(())
@@ -237,7 +237,7 @@ impl Exchange<'_> {
             return;
         }
         let mut bytes = std::mem::take(&mut hold.released);
-        if bytes.is_empty() && is_overdue {
+        if bytes.is_empty() && is_overdue && is_committed {
             bytes = hold.keep_alive();
         }
         if !bytes.is_empty() || !is_committed {

@@ -193,7 +193,9 @@ fn decode(headers: &Headers, mut body: Vec<u8>, limit: usize) -> Result<String, 
 fn is_empty(reading: &Reading) -> bool {
     let has_other_input = reading.has_tool_result || reading.has_media || reading.has_stored_history;
     let has_user_text = reading.fields.iter().any(|field| field.segment.kind == Kind::User);
-    !has_user_text && !has_other_input && reading.unreadable.is_none()
+    // With no text at all nothing can slip by, and the provider's own error says more than ours would.
+    let is_for_provider_to_reject = reading.has_null_prompt && reading.fields.is_empty();
+    !has_user_text && !has_other_input && !is_for_provider_to_reject && reading.unreadable.is_none()
 }
 
 /// Applies `scan` and `history`.

@@ -97,7 +97,10 @@ impl Case {
 
     fn events_in(&self, stream: &[u8]) -> String {
         let lines = stream.iter().map(|&byte| if byte == b'\r' && self.is_sse() { b'\n' } else { byte });
-        serde_json::Value::from(self.format.parse_stream(&lines.collect::<Vec<_>>())).to_string()
+        let mut events = self.format.parse_stream(&lines.collect::<Vec<_>>());
+        // Ollama's token ids are a copy of the text, which a mask removes.
+        events.iter_mut().filter_map(|event| event.get_mut("context")).for_each(|ids| drop(ids.take()));
+        serde_json::Value::from(events).to_string()
     }
 
     /// The body that the client gets, or `None` if it gets a refusal instead.

@@ -18,7 +18,7 @@ pub static FORMAT: Format = Format {
     },
     claims_reply: |body| {
         let name = body.text("type");
-        name.starts_with("message") || name.starts_with("content_block_")
+        name.starts_with("message") || name.starts_with("content_block_") || name == "ping"
     },
     request,
     reply,

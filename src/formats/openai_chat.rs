@@ -50,7 +50,10 @@ static REQUEST: &Members = &[
 ];
 
 static MESSAGE: &Members = &[
-    ("content", |reader, content, at| parts(reader, content, at.prose())),
+    ("content", |reader, content, at| {
+        reader.found.has_null_prompt |= at.kind == Kind::User && content.is_null();
+        parts(reader, content, at.prose());
+    }),
     ("refusal", Reader::prose),
     ("tool_calls", tool_calls),
     ("function_call", |reader, function, at| call(reader, function, function, at.slot(u64::MAX))),

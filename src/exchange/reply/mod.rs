@@ -275,8 +275,10 @@ impl Hold {
     fn hold(&mut self, frame: Frame, mut said: Said, call: &Call<'_>) -> Result<(), Refusal> {
         if let Some(format) = said.format.filter(|format| !format.is_generic()) {
             self.dialect = format.dialect;
-            let may_be_mcp = call.endpoint.format.is_generic() && self.layout.framing == Framing::Sse;
-            self.is_message_stream |= format.is_mcp() && may_be_mcp;
+        }
+        if call.endpoint.format.is_generic() && self.layout.framing == Framing::Sse {
+            // MCP's older transport opens with the address to post to, which its client waits for.
+            self.is_message_stream |= said.role.is_some() || frame.bytes.starts_with(b"event: endpoint");
         }
         if self.is_message_stream && self.frames.is_empty() {
             // Such a stream may stay open for days, so it keeps nothing from one message to the next.
@@ -289,6 +291,10 @@ impl Hold {
         }
         self.tool_groups += said.reading.tool_groups;
         let frame = HeldFrame::new(frame, said, &mut self.texts)?;
+        if self.is_message_stream {
+            // Nothing more is read until this frame has left, so no text of it can wait for more.
+            self.texts.close_all();
+        }
         self.frame_bytes += frame.weight();
         self.frames.push_back(frame);
         if self.bytes() > call.limits.held_reply() { Err(Code::TooLarge.into()) } else { Ok(()) }

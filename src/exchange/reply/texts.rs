@@ -12,6 +12,8 @@ use crate::refusal::{Code, Refusal};
 use crate::segment::{Mask, Segment};
 
 const MAX_CHANNELS: usize = 4096;
+/// How many texts back a call looks for its echo.
+const ECHO_DISTANCE: usize = 64;
 const BYTES_PER_ENTRY: usize = 160;
 
 /// The text whose verdict one string of a frame waits for.
@@ -129,6 +131,12 @@ impl Texts {
             }
             if channel.is_call() {
                 let call = channel.take_call();
+                // A closing event may have brought the same arguments, but without the tool's name.
+                let echo =
+                    self.waiting.iter_mut().rev().take(ECHO_DISTANCE).find(|echo| echo.1.text == call.text);
+                if let Some((_, echo)) = echo.filter(|echo| echo.1.kind == call.kind) {
+                    echo.tool.clone_from(&call.tool);
+                }
                 self.channels[index].verdict = Some(self.whole_index(call));
                 continue;
             }

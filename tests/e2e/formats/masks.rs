@@ -24,7 +24,9 @@ async fn prompts_and_replies_are_masked_in_every_format() {
         stack.model.say(&text);
         for format in Format::ALL {
             let answer = stack.ask(format, &text).send().await;
-            assert_eq!(answer.assert_ok().json(), format.reply(&masked));
+            let mut expected = format.reply(&masked);
+            expected.get_mut("context").into_iter().for_each(|token_ids| *token_ids = Value::Null);
+            assert_eq!(answer.assert_ok().json(), expected);
             assert_eq!(stack.model.last_request().json(), format.request(&masked, false));
             assert_prompt_blocked(&stack, stack.ask(format, &format!("{PII} {INJECTION}"))).await;
         }

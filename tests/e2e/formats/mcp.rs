@@ -116,3 +116,13 @@ async fn masks_reach_structured_content_and_headers_cannot_undo_them() {
     assert_error(&answer.json(), 7, "prompt_blocked");
     stack.assert_model_not_reached();
 }
+
+#[tokio::test]
+async fn a_listening_client_gets_its_headers_and_its_endpoint_at_once() {
+    let stack = Stack::builder().policy("{windows: {max_wait: 1h}}").start().await;
+    let (gate, endpoint) = (Gate::default(), "event: endpoint\ndata: /messages/?session_id=7\n\n");
+    stack.model.script(Reply::typed("text/event-stream").wait_for(&gate).chunk(endpoint).hang());
+    let mut reply = stack.get("/sse").header("accept", "text/event-stream").open().await;
+    gate.open();
+    reply.read_until(|received| received == endpoint.as_bytes()).await;
+}

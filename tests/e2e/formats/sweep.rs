@@ -137,7 +137,9 @@ impl<'a> Rig<'a> {
         let answer = exchange.call(self.stack).header("x-case", &id).send().await;
         assert!(answer.status < 500, "{}: {}", exchange.name, answer.text());
         let case = self.cases.lock().unwrap().remove(&id).unwrap();
-        case.reached_model || exchange.readable(&answer.body).contains(BAD)
+        // An MCP error gives the caller its own id back.
+        let is_in_request = exchange.request.to_string().contains(BAD);
+        if is_in_request { case.reached_model } else { exchange.readable(&answer.body).contains(BAD) }
     }
 }
 
