@@ -158,7 +158,8 @@ policies:
             print(f"For real verdicts, set {CREDENTIALS[0]} and add --profile NAME.")
 
     def show_audit_line(self, service: Child) -> None:
-        service.wait_until(lambda: service.output().count("\n") >= len(demo_scenes.SCENES))
+        exchanges = len(demo_scenes.SCENES) + (0 if self.options.model else 1)
+        service.wait_until(lambda: service.output().count("\n") >= exchanges)
         for line in service.output().splitlines():
             if "semantic_blocked" in line:
                 print("\n== Each exchange has an audit line. This one says why the semantic rule matched")

@@ -1,6 +1,5 @@
 //! Tests through the real Envoy and the real binary. Only AIRS and the model are emulated.
 
-#[allow(dead_code, unused_imports)]
 mod harness;
 
 mod chat;
