@@ -104,10 +104,9 @@ impl Service {
     }
 
     async fn wait_until_up(&mut self) {
-        let path = if self.builder.may_be_unready { "/healthz" } else { "/readyz" };
-        eventually(path, async || {
+        eventually("the service to be ready", async || {
             self.process.assert_running();
-            let page = Call::new(self.admin, "GET", path).try_open().await.ok()?;
+            let page = Call::new(self.admin, "GET", "/readyz").try_open().await.ok()?;
             (page.status == 200).then_some(())
         })
         .await;
@@ -120,7 +119,6 @@ pub struct ServiceBuilder {
     patches: Vec<Value>,
     env: Vec<(String, String)>,
     flags: Vec<String>,
-    may_be_unready: bool,
 }
 
 impl ServiceBuilder {
@@ -144,12 +142,6 @@ impl ServiceBuilder {
     /// Further flags of `serve`.
     pub fn flags(mut self, flags: &[&str]) -> Self {
         self.flags.extend(flags.iter().map(ToString::to_string));
-        self
-    }
-
-    /// The start waits for `/healthz` instead of `/readyz`.
-    pub fn may_be_unready(mut self) -> Self {
-        self.may_be_unready = true;
         self
     }
 
