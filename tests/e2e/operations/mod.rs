@@ -3,6 +3,7 @@
 mod authz;
 mod commands;
 mod documents;
+mod envoy_config;
 mod errors;
 mod listeners;
 mod policies;
@@ -10,7 +11,6 @@ mod reload;
 mod rollout;
 mod shutdown;
 mod telemetry;
-mod wiring;
 
 use std::process::{Command, Output};
 
