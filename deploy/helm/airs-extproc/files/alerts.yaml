@@ -28,7 +28,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The policy {{ $labels.policy }} passes traffic unscanned.
-          description: Scans fail, and on_scanner_error or monitor mode lets the traffic through.
+          description: Scans fail, and the policy's on_scanner_error lets the traffic through.
 
       - alert: AirsExtprocCircuitOpen
         expr: max by (namespace, job) (airs_extproc_circuit_open{job="airs-extproc"}) == 1
