@@ -2,7 +2,7 @@
 
 /// Finds where an element ends. A frame is an element with the `[` or `,` before it; the last is the `]`.
 #[derive(Debug, Default)]
-pub(super) struct Search {
+pub struct Search {
     searched: usize,
     depth: usize,
     in_string: bool,

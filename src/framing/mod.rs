@@ -1,6 +1,6 @@
 //! From bytes on the wire to JSON documents, and back.
 
-mod array;
+pub mod array;
 pub mod aws;
 pub mod charset;
 pub mod compression;

@@ -3,13 +3,15 @@
 //! serde_json decides what is valid. It can't say where a value lies, which is what this module adds.
 
 mod document;
+mod fragments;
 mod lexer;
 mod text;
 
 use std::ops::Range;
 
 pub use document::{Document, Value, same_key};
-pub use text::{Leniency, View, complete, is_valid, mask, mask_fragment, quote, unquote, view};
+pub use fragments::FragmentMasker;
+pub use text::{Leniency, View, complete, is_valid, mask, quote, unquote, view};
 
 /// A replacement for some bytes of a document.
 #[derive(Debug)]

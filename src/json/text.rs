@@ -78,36 +78,6 @@ fn mask_layer(text: &str, leniency: Leniency, ranges: &[Range<usize>], layer: us
     masked
 }
 
-/// Masks the `span` of a text that is still arriving, with ranges that count from the text's start.
-/// If the text is shaping up as JSON, its masked fragments still join to valid JSON.
-pub fn mask_fragment(text: &str, span: Range<usize>, ranges: &[Range<usize>]) -> String {
-    let plain = |span: Range<usize>| overwrite(&text[span.clone()], &clip(ranges, span));
-    let mut opening = tokens(text).map(|(token, _)| token).filter(|&token| token != Token::Space);
-    if opening.next() != Some(Token::Open) || !matches!(opening.next(), Some(Token::Open | Token::String)) {
-        return plain(span);
-    }
-    let mut masked = String::with_capacity(span.len());
-    let overlapping =
-        tokens(text).skip_while(|(_, at)| at.end <= span.start).take_while(|(_, at)| at.start < span.end);
-    for (token, at) in overlapping {
-        let part = at.start.max(span.start)..at.end.min(span.end);
-        let quote_if = |wanted: bool| if wanted { "\"" } else { "" };
-        let (opens, closes) = (part.start == at.start, part.end == at.end);
-        match token {
-            Token::String | Token::UnclosedString => {
-                let closes = closes && token == Token::String;
-                let content = plain(part.start + usize::from(opens)..part.end - usize::from(closes));
-                masked.extend([quote_if(opens), &content, quote_if(closes)]);
-            }
-            Token::Word if !clip(ranges, at).is_empty() => {
-                masked.extend([quote_if(opens), &plain(part), quote_if(closes)]);
-            }
-            _ => masked.push_str(&text[part]),
-        }
-    }
-    masked
-}
-
 /// `None` for plain text, else whether the JSON is valid.
 fn json_validity(text: &str, leniency: Leniency, layer: usize) -> Option<bool> {
     if layer >= MAX_LAYERS || !text.trim_start().starts_with(['{', '[']) {
@@ -245,15 +215,6 @@ mod tests {
         assert_eq!(masked(r#"{ "n": 4111, "s": "\u00e9" }"#, "4111,"), r#"{ "n": "XXXX", "s": "\u00e9" }"#);
         assert_eq!(masked(r#"["a\u0034\u00e9b"]"#, "4é"), r#"["aXXb"]"#);
         assert_eq!(masked(r#"{"in":"{\"n\": 4111}"}"#, "4111"), r#"{"in":"{\"n\": \"XXXX\"}"}"#);
-    }
-
-    #[test]
-    fn fragments_of_json_join_to_valid_json_wherever_they_are_cut() {
-        let text = r#"{"n": 4111, "s": "4111"}"#;
-        for cut in 0..=text.len() {
-            let join = |span| mask_fragment(text, span, &[6..11, 18..23]);
-            assert_eq!(join(0..cut) + &join(cut..text.len()), r#"{"n": "XXXX", "s": "XXXX"}"#);
-        }
     }
 
     #[test]

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use crate::json::{self, Leniency};
+use crate::framing::array;
+use crate::json::{self, FragmentMasker, Leniency};
 use crate::segment::{Age, Kind, Mask, Segment, clip, merge, overwrite};
 
 /// A masked number gains quotes, so a mask can change a fragment that lies this near it.
@@ -20,6 +21,10 @@ pub struct Channel {
     /// Where the tail of the judged text starts, and so where the next window does.
     settled: usize,
     mask: Mask,
+    masker: FragmentMasker,
+    /// For a tool call: looks for the end of its arguments.
+    arguments_end: array::Search,
+    has_whole_arguments: bool,
     /// For a tool call: the whole text that stands for it once it is complete.
     pub verdict: Option<usize>,
     /// For a tool call: how long it was when its first fragment left.
@@ -37,6 +42,9 @@ impl Channel {
             judged: 0,
             settled: 0,
             mask: Vec::new(),
+            masker: FragmentMasker::default(),
+            arguments_end: array::Search::default(),
+            has_whole_arguments: false,
             verdict: None,
             length_at_release: None,
             was_windowed: false,
@@ -46,6 +54,13 @@ impl Channel {
     /// A call is judged whole, since half of one means nothing and the client can't use it.
     pub fn is_call(&self) -> bool {
         self.whole.kind == Kind::ToolCall
+    }
+
+    /// Whether the text so far has a whole JSON object. It reads each byte once, however often it is asked.
+    pub fn has_whole_arguments(&mut self) -> bool {
+        self.has_whole_arguments =
+            self.has_whole_arguments || self.arguments_end.frame_length(self.whole.text.as_bytes()).is_some();
+        self.has_whole_arguments
     }
 
     pub fn append(&mut self, fragment: &str) -> Range<usize> {
@@ -102,12 +117,12 @@ impl Channel {
     }
 
     /// A fragment's text, if a mask changes it.
-    pub fn masked_fragment(&self, span: Range<usize>) -> Option<String> {
+    pub fn masked_fragment(&mut self, span: Range<usize>) -> Option<String> {
         let near = span.start.saturating_sub(LONGEST_NUMBER)..span.end + LONGEST_NUMBER;
         if clip(&self.mask, near).is_empty() {
             return None;
         }
-        let masked = json::mask_fragment(&self.whole.text, span.clone(), &self.mask);
+        let masked = self.masker.mask(&self.whole.text, span.clone(), &self.mask);
         (masked != self.whole.text[span]).then_some(masked)
     }
 

@@ -7,7 +7,6 @@ use super::channel::Channel;
 use crate::exchange::call::fingerprint;
 use crate::formats::{ChannelId, Closes, Field};
 use crate::guards::Clearance;
-use crate::json;
 use crate::refusal::{Code, Refusal};
 use crate::segment::{Mask, Segment};
 
@@ -197,9 +196,9 @@ impl Texts {
 
     fn channel_for(&mut self, id: ChannelId, field: &Field) -> Result<usize, Refusal> {
         let continues = |&index: &usize| {
-            let channel = &self.channels[index];
+            let channel = &mut self.channels[index];
             // Some servers give every call the same index, so a name after whole arguments starts a new one.
-            let is_next_call = field.origin.opens_call() && json::is_valid(&channel.whole.text);
+            let is_next_call = field.origin.opens_call() && channel.has_whole_arguments();
             channel.whole.kind == field.segment.kind && !is_next_call
         };
         let index = match self.by_id.get(&id).copied().filter(continues) {
