@@ -57,6 +57,11 @@ impl Segment {
     pub fn prose(kind: Kind, age: Age, text: impl Into<String>) -> Self {
         Self { kind, text: text.into(), age, prose: true, tool: None, literals: None }
     }
+
+    pub fn heap_bytes(&self) -> usize {
+        let literals = self.literals.as_ref().map_or(0, Vec::capacity) * size_of::<Range<usize>>();
+        self.text.len() + literals + self.tool.as_ref().map_or(0, |tool| tool.name.len())
+    }
 }
 
 impl Kind {

@@ -48,6 +48,8 @@ impl<'a> Driver<'a> {
 
     pub async fn feed(&mut self, event: Event) {
         let bytes = match &event {
+            // There is no telling what a compressed body will grow to.
+            Event::RequestBody(_) if self.exchange.awaits_encoded_request() => HEAVY_BYTES,
             Event::RequestBody(bytes) => bytes.len(),
             Event::ReplyBody { bytes, end } => {
                 bytes.len() + if *end { self.exchange.held_bytes() } else { 0 }

@@ -141,6 +141,10 @@ impl<'a> Exchange<'a> {
         self.is_answered && !self.is_refused
     }
 
+    pub fn awaits_encoded_request(&self) -> bool {
+        matches!(&self.request, RequestState::AwaitingBody(headers) if !headers.list("content-encoding").is_empty())
+    }
+
     pub fn is_skipped(&self) -> bool {
         self.call.is_skipped
     }

@@ -140,7 +140,7 @@ impl Exchange<'_> {
     pub(super) fn advance_reply(&mut self, moment: Moment) -> Result<(), Grounds> {
         let (Some(guarded), Some(relay)) = (&mut self.guarded, &self.relay) else { return Ok(()) };
         let step = guarded.hold.advance(&self.call, &mut self.ledger.response, moment).and_then(|step| {
-            let encoded = guarded.encoded.as_ref().map_or(0, Vec::len);
+            let encoded = guarded.encoded.as_ref().map_or(0, Vec::len) + guarded.hold.decoder_bytes();
             self.lease.resize(guarded.hold.bytes() * COPIES_IN_MEMORY + encoded + relay.largest_sent)?;
             Ok(step)
         });

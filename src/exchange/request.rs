@@ -24,6 +24,7 @@ const COPIES_IN_MEMORY: usize = 3;
 const BYTES_PER_FIELD: usize = 256;
 /// The most text that is kept of a request for the sake of its reply.
 const CARRIED_BYTES: usize = 8 * 1024;
+const CARRIED_TEXTS: usize = 2048;
 
 /// A request that waits for its verdict.
 pub(super) struct HeldRequest {
@@ -53,7 +54,9 @@ impl HeldRequest {
         let document = (!text.is_empty()).then(|| Document::parse(&text)).transpose()?;
         let root = document.as_ref().map(Document::root);
         let mut reading = root.map(|root| call.endpoint.read_request(root)).unwrap_or_default();
-        lease.grow(reading.fields.len() * BYTES_PER_FIELD)?;
+        // Token ids decode to more than the body's size, and JSON in a string has a range for each string in it.
+        let in_fields: usize = reading.fields.iter().map(|field| field.segment.heap_bytes()).sum();
+        lease.grow(reading.fields.len() * BYTES_PER_FIELD + in_fields.saturating_sub(text.len()))?;
         if let Some(Role::Request(id)) = root.filter(|_| call.endpoint.format.is_mcp()).map(mcp::role) {
             call.rpc_id = id;
         }
@@ -161,7 +164,9 @@ pub(super) fn carry(call: &mut Call<'_>, segments: Vec<Segment>, clearance: &Cle
             (Kind::User, Age::Newest) if segment.prose && call.policy.include_prompt => {
                 prompt.extend([if prompt.is_empty() { "" } else { "\n" }, &sent()]);
             }
-            (Kind::System | Kind::ToolDefinition | Kind::Other, _) if call.endpoint.format.echoes_request => {
+            (Kind::System | Kind::ToolDefinition | Kind::Other, _)
+                if call.endpoint.format.echoes_request && call.carried.judged.len() < CARRIED_TEXTS =>
+            {
                 call.carried.judged.insert(fingerprint(segment.kind, &sent()));
             }
             (Kind::ToolCall, _) if call.endpoint.format.is_mcp() && mask.is_empty() => {

@@ -36,8 +36,9 @@ fn event(reader: &mut Reader, value: Value<'_>, at: Place, path: u64) {
     } else if value.is_array() {
         value.items().for_each(|item| event(reader, item, at, path));
     }
+    let index = value.number("index");
     for (key, member) in value.members() {
         reader.key(key, at);
-        event(reader, member, at, number_for((path, key.source(), value.number("index"))));
+        event(reader, member, at, number_for((path, key.source(), index)));
     }
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value as Json, json};
 
-use super::reader::{Members, Place, Reader};
+use super::reader::{Members, Place, Reader, is_identifier};
 use super::{Dialect, Format, Notice};
 use crate::json::Value;
 use crate::segment::{Age, Kind};
@@ -85,6 +85,14 @@ pub fn role(body: Value<'_>) -> Role {
         Some(ids).filter(|ids: &Json| ids.as_array().is_none_or(|ids| !ids.is_empty()))
     };
     ids(true).map(Role::Request).or_else(|| ids(false).map(Role::Response)).unwrap_or(Role::Notification)
+}
+
+/// Whether an id, or a batch's ids, can pass without a scan.
+pub fn is_plain_id(id: &Json) -> bool {
+    match id {
+        Json::Array(ids) => ids.iter().all(is_plain_id),
+        id => id.as_str().is_none_or(is_identifier),
+    }
 }
 
 fn is_json_rpc(body: Value<'_>) -> bool {

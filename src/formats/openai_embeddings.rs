@@ -24,6 +24,8 @@ pub static FORMAT: Format = Format {
 
 /// Far more than any embedding model takes, and a bound on the work of decoding.
 const MAX_TOKENS: usize = 100_000;
+/// Room for the 300,000 tokens that OpenAI takes in one request. An id can decode to twenty times its size.
+const MAX_ID_BYTES: usize = 3 << 20;
 
 static REPLY: &Members = &[
     ("data", |reader, data, at| reader.walk(data, at, &[("embedding", Reader::opaque)])),
@@ -34,6 +36,13 @@ fn request(reader: &mut Reader, body: Value<'_>, at: Place) {
     // Other models have other vocabularies, in which the same ids spell other text.
     let model = body.text("model");
     let is_openai = ["text-embedding-3", "text-embedding-ada"].iter().any(|family| model.contains(family));
+    let has_ids = |input: Value<'_>| input.items().flat_map(Value::items).any(|item| !item.is_string());
+    if is_openai
+        && body.get("input").is_some_and(|input| input.source().len() > MAX_ID_BYTES && has_ids(input))
+    {
+        reader.found.too_many_fields = true;
+        return;
+    }
     reader.walk(body, at, &[("input", if is_openai { input } else { openai_completions::prompt })]);
 }
 

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::reader::{Members, Place, Reader, kind_of_role, number_for};
+use super::reader::{Members, Place, Reader, is_identifier, kind_of_role, number_for};
 use super::{Closes, Dialect, Format, Notice, Operation, Seal, by_ending, openai_chat};
 use crate::json::Value;
 use crate::segment::{Age, Kind};
@@ -178,7 +178,12 @@ fn output(reader: &mut Reader, output: Value<'_>, at: Place) {
 }
 
 fn conversation(reader: &mut Reader, conversation: Value<'_>, at: Place) {
-    reader.found.conversation = conversation.get("id").unwrap_or(conversation).as_str().map(Into::into);
+    reader.found.conversation = conversation
+        .get("id")
+        .unwrap_or(conversation)
+        .as_str()
+        .filter(|id| is_identifier(id))
+        .map(Into::into);
     reader.stored(conversation, at);
 }
 

@@ -46,6 +46,10 @@ impl Reader {
         self.found
     }
 
+    pub fn is_mcp(&self) -> bool {
+        self.format.is_mcp()
+    }
+
     pub fn is_streaming(&self) -> bool {
         self.part == Some(ReplyPart::Event)
     }

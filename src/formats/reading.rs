@@ -1,5 +1,6 @@
 //! What a format found in one document.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::Origin;
@@ -52,7 +53,7 @@ pub struct ChannelId {
 pub enum Closes {
     #[default]
     Nothing,
-    Lanes(Vec<u64>),
+    Lanes(BTreeSet<u64>),
     All,
 }
 
@@ -67,8 +68,8 @@ impl Closes {
 
     pub(super) fn add(&mut self, lane: u64) {
         match self {
-            Self::Nothing => *self = Self::Lanes(vec![lane]),
-            Self::Lanes(lanes) => lanes.push(lane),
+            Self::Nothing => *self = Self::Lanes([lane].into()),
+            Self::Lanes(lanes) => drop(lanes.insert(lane)),
             Self::All => {}
         }
     }

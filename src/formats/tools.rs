@@ -23,9 +23,11 @@ static DEFINITION: &Members = &[
     ("input_examples", schema),
     ("tools", Reader::definitions),
     ("function_declarations", Reader::definitions),
-    ("authorization", Reader::secret),
-    ("headers", Reader::secret),
 ];
+
+/// A remote MCP server, whose credentials stay with the provider. In any other tool, the model would see them.
+static SERVER: &Members =
+    &[("name", Reader::read_elsewhere), ("authorization", Reader::secret), ("headers", Reader::secret)];
 
 #[derive(Default)]
 pub(super) struct Tools {
@@ -54,10 +56,11 @@ impl Reader {
     pub(super) fn definitions(&mut self, tools: Value<'_>, _: Place) {
         for tool in tools.items() {
             let names: Vec<_> = tool.items().flat_map(names_in).collect();
+            let is_server = tool.text("type") == "mcp" && !self.is_mcp();
             let group = self.tools.add(&names.first().and_then(|name| name.as_str()).unwrap_or_default());
             let at = Place { tool: Some(group), ..Place::new(Kind::ToolDefinition, Age::History) };
             names.into_iter().for_each(|name| self.text(name, at));
-            definition_body(self, tool, at);
+            self.walk(tool, at, if is_server { SERVER } else { DEFINITION });
         }
     }
 

@@ -19,7 +19,7 @@ pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
     characters.map(|character| character.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
 }
 
-/// Decodes UTF-8, reading each byte that is not valid there as Latin-1.
+/// Decodes UTF-8, reading each byte that is not valid there as Windows-1252, which extends Latin-1.
 pub fn decode_utf8(bytes: &[u8]) -> Cow<'_, str> {
     let bytes = bytes.strip_prefix(UTF8_MARK).unwrap_or(bytes);
     if let Ok(text) = std::str::from_utf8(bytes) {
@@ -28,9 +28,15 @@ pub fn decode_utf8(bytes: &[u8]) -> Cow<'_, str> {
     let mut text = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
         text.push_str(chunk.valid());
-        text.extend(chunk.invalid().iter().copied().map(char::from));
+        text.extend(chunk.invalid().iter().copied().map(windows_1252));
     }
     Cow::Owned(text)
+}
+
+fn windows_1252(byte: u8) -> char {
+    const FROM_0X80: &str = "€\u{81}‚ƒ„…†‡ˆ‰Š‹Œ\u{8d}Ž\u{8f}\u{90}‘’“”•–—˜™š›œ\u{9d}žŸ";
+    let special = matches!(byte, 0x80..0xa0).then(|| FROM_0X80.chars().nth(usize::from(byte - 0x80)));
+    special.flatten().unwrap_or(char::from(byte))
 }
 
 /// Refuses a declared character set, such as UTF-7, in which a server would read other text than we do.

@@ -12,16 +12,19 @@ use crate::refusal::{Code, Refusal};
 const MAX_STACKED: usize = 3;
 /// A 32 MiB window, past the 8 MiB that HTTP allows, so that a tiny body can't claim gigabytes.
 const ZSTD_WINDOW_LOG: u32 = 25;
+/// Opens a variant that HTTP does not have, whose decoder fills up to a gigabyte before it puts out a byte.
+const BROTLI_LARGE_WINDOW: u8 = 0x11;
 
 /// Undoes the encodings of one body.
 pub struct Decoder {
-    stages: Vec<Stage>,
+    /// Each with the number of bytes that it has put out.
+    stages: Vec<(Stage, usize)>,
 }
 
 enum Stage {
     Gzip(Box<MultiGzDecoder<Sink>>),
     Deflate(Box<Inflater>),
-    Brotli(Box<DecompressorWriter<Sink>>),
+    Brotli { decoder: Box<DecompressorWriter<Sink>>, has_begun: bool },
     Zstd(Box<zio::Writer<Sink, raw::Decoder<'static>>>),
 }
 
@@ -30,8 +33,12 @@ impl Decoder {
     pub fn new(content_encoding: &str) -> Result<Option<Self>, Refusal> {
         let names = content_encoding.split(',').map(|name| name.trim().to_ascii_lowercase());
         let names: Vec<_> = names.filter(|name| !matches!(name.as_str(), "" | "identity")).collect();
-        let stages =
-            names.iter().rev().take(MAX_STACKED).map(|name| Stage::new(name)).collect::<Option<Vec<_>>>();
+        let stages = names
+            .iter()
+            .rev()
+            .take(MAX_STACKED)
+            .map(|name| Some((Stage::new(name)?, 0)))
+            .collect::<Option<Vec<_>>>();
         match stages.filter(|stages| stages.len() == names.len()) {
             Some(stages) => Ok((!stages.is_empty()).then_some(Self { stages })),
             None => Err(Refusal::unreadable("the content encoding is not gzip, deflate, br or zstd")),
@@ -41,7 +48,7 @@ impl Decoder {
     /// Decodes the next bytes, which may give at most `limit` bytes. `last` also checks the stream's end.
     pub fn decode(&mut self, bytes: &[u8], last: bool, limit: usize) -> Result<Vec<u8>, Refusal> {
         let mut decoded = None;
-        for stage in &mut self.stages {
+        for (stage, total) in &mut self.stages {
             stage.sink().limit = limit;
             let outcome = stage.write(decoded.as_deref().unwrap_or(bytes), last);
             let sink = std::mem::take(stage.sink());
@@ -49,9 +56,15 @@ impl Decoder {
                 return Err(Code::TooLarge.into());
             }
             outcome.map_err(|_| Refusal::unreadable("the compressed body is damaged or cut short"))?;
+            *total = total.saturating_add(sink.bytes.len());
             decoded = Some(sink.bytes);
         }
         Ok(decoded.unwrap_or_default())
+    }
+
+    /// The memory of the windows, which fill with what has been decoded.
+    pub fn bytes(&self) -> usize {
+        self.stages.iter().map(|(stage, total)| stage.largest_window().min(*total)).sum()
     }
 }
 
@@ -72,7 +85,10 @@ impl Stage {
         Some(match name {
             "gzip" | "x-gzip" => Self::Gzip(Box::new(MultiGzDecoder::new(Sink::default()))),
             "deflate" => Self::Deflate(Box::default()),
-            "br" => Self::Brotli(Box::new(DecompressorWriter::new(Sink::default(), 16 * 1024))),
+            "br" => {
+                let decoder = Box::new(DecompressorWriter::new(Sink::default(), 16 * 1024));
+                Self::Brotli { decoder, has_begun: false }
+            }
             "zstd" => {
                 let mut decoder = raw::Decoder::new().ok()?;
                 decoder.set_parameter(raw::DParameter::WindowLogMax(ZSTD_WINDOW_LOG)).ok()?;
@@ -82,11 +98,19 @@ impl Stage {
         })
     }
 
+    fn largest_window(&self) -> usize {
+        match self {
+            Self::Gzip(_) | Self::Deflate(_) => 1 << 15,
+            Self::Brotli { .. } => 1 << 24,
+            Self::Zstd(_) => 1 << ZSTD_WINDOW_LOG,
+        }
+    }
+
     fn sink(&mut self) -> &mut Sink {
         match self {
             Self::Gzip(decoder) => decoder.get_mut(),
             Self::Deflate(decoder) => &mut decoder.sink,
-            Self::Brotli(decoder) => decoder.get_mut(),
+            Self::Brotli { decoder, .. } => decoder.get_mut(),
             Self::Zstd(decoder) => decoder.writer_mut(),
         }
     }
@@ -102,7 +126,13 @@ impl Stage {
         }
         match self {
             Self::Gzip(decoder) => feed(&mut **decoder, bytes, last.then_some(MultiGzDecoder::try_finish)),
-            Self::Brotli(decoder) => feed(&mut **decoder, bytes, last.then_some(DecompressorWriter::close)),
+            Self::Brotli { has_begun: false, .. } if bytes.first() == Some(&BROTLI_LARGE_WINDOW) => {
+                Err(io::ErrorKind::InvalidData.into())
+            }
+            Self::Brotli { decoder, has_begun } => {
+                *has_begun |= !bytes.is_empty();
+                feed(&mut **decoder, bytes, last.then_some(DecompressorWriter::close))
+            }
             Self::Zstd(decoder) => feed(&mut **decoder, bytes, last.then_some(zio::Writer::finish)),
             Self::Deflate(decoder) => decoder.write(bytes, last),
         }
@@ -223,6 +253,21 @@ mod tests {
                     "{name}"
                 );
             }
+        }
+    }
+
+    #[test]
+    fn a_brotli_window_past_the_standard_is_refused() {
+        let large = brotli::enc::BrotliEncoderParams {
+            large_window: true,
+            lgwin: 30,
+            quality: 2,
+            ..Default::default()
+        };
+        let mut bytes = Vec::new();
+        brotli::BrotliCompress(&mut &b"some text"[..], &mut bytes, &large).unwrap();
+        for chunk in [1, bytes.len()] {
+            assert_eq!(decode("br", &bytes, chunk, 100), Err(Code::UnreadableContent));
         }
     }
 

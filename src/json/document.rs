@@ -177,7 +177,13 @@ pub fn same_key(key: &str, name: &str) -> bool {
         text.bytes().filter(|&byte| byte != b'_').map(|byte| byte.to_ascii_lowercase())
     }
     let first = |text: &str| text.bytes().next().map(|byte| byte.to_ascii_lowercase());
-    first(key) == first(name) && (key == name || letters(key).eq(letters(name)))
+    if first(key) != first(name) && first(key).is_none_or(|byte| byte.is_ascii()) {
+        return false;
+    }
+    // Go takes the long s for an s, and the Kelvin sign for a k.
+    let folded = || key.replace('\u{17f}', "s").replace('\u{212a}', "k");
+    let may_fold = || key.len() <= 3 * name.len() && !key.is_ascii();
+    key == name || letters(key).eq(letters(name)) || may_fold() && letters(&folded()).eq(letters(name))
 }
 
 #[cfg(test)]

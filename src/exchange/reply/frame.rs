@@ -89,7 +89,7 @@ impl Layout {
         let json = shape.json(payload).ok_or(Code::UnreadableContent)?;
         let document = Document::parse(&json)?;
         let (mut reading, format) = call.endpoint.read_reply(document.root(), self.part);
-        if shape == Shape::Text && self.part != ReplyPart::Event && payload.contains("\\u") {
+        if shape == Shape::Text && payload.contains("\\u") {
             // Broken JSON may still be read by a lenient client, so its escapes must hide nothing.
             let view = json::view(payload.into(), Leniency::Truncated);
             for field in reading.fields.iter_mut().filter(|field| field.segment.text != view.text) {

@@ -162,9 +162,10 @@ impl Hold {
         self.frames.clear();
         (self.frame_bytes, self.texts, self.is_changed) = (0, Texts::default(), true);
         let rpc_id = match frame.role {
-            Some(Role::Response(id)) => id,
+            // An id with words in it may be the very text that was refused.
+            Some(Role::Response(id)) if mcp::is_plain_id(&id) => id,
             // The server would wait for an answer forever, and the caller with it.
-            Some(Role::Request(_)) => call.rpc_id.clone(),
+            Some(Role::Request(_) | Role::Response(_)) => call.rpc_id.clone(),
             _ => serde_json::Value::Null,
         };
         if !rpc_id.is_null() {
@@ -220,6 +221,10 @@ impl Hold {
     /// What counts towards `held_reply_bytes`.
     pub fn bytes(&self) -> usize {
         (self.splitter.buffered() + self.frame_bytes + self.released.len()).max(self.texts.bytes())
+    }
+
+    pub fn decoder_bytes(&self) -> usize {
+        self.decoder.as_ref().map_or(0, Decoder::bytes)
     }
 
     pub fn windowed_answers(&mut self) -> impl Iterator<Item = String> {
