@@ -2,10 +2,12 @@
 
 mod harness;
 
+mod bodies;
 mod chat;
 mod deploy;
 mod emulator;
 mod fail_closed;
+mod faults;
 mod formats;
 mod live;
 mod operations;
