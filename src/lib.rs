@@ -2,6 +2,9 @@
 //!
 //! Data flows one way, `envoy` → `exchange` → `framing` → `formats` → `guards`, and a decision comes back.
 
+// A panic would end an exchange that a refusal could have explained.
+#![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
+
 pub mod budget;
 pub mod cli;
 pub mod config;
@@ -10,6 +13,8 @@ pub mod exchange;
 pub mod formats;
 pub mod framing;
 pub mod guards;
+#[cfg(any(test, fuzzing))]
+pub mod invariants;
 pub mod json;
 pub mod refusal;
 pub mod segment;

@@ -114,7 +114,7 @@ impl Clearance {
         self.failed_open
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub(crate) fn for_test(masks: Vec<Mask>) -> Self {
         Self { masks, failed_open: false }
     }

@@ -1,0 +1,149 @@
+//! A whole exchange. A payload is a path, a request and then the reply's events, one on a line.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::LazyLock;
+
+use super::formats::CREDENTIALS;
+use super::framing::{frames, wrap};
+use super::proxy::{self, Outcome, Script};
+use super::{Choices, FORBIDDEN, SECRET, contains, decoding};
+use crate::config::{Config, Environment, Mode, PromptScan};
+use crate::exchange::{BodyMode, Event, Headers, ReplyHead, RequestHead};
+use crate::formats::{Endpoint, Operation, ReplyPart};
+use crate::framing::Framing;
+use crate::json::Document;
+use crate::segment::Kind;
+
+/// Small windows, so that short replies take several.
+static CONFIG: LazyLock<Config> = LazyLock::new(|| {
+    let policies = "
+limits: {request_bytes: 1MiB, held_reply_bytes: 1MiB}
+policies:
+  default: {profile: p, windows: {first: 8, largest: 48, tail: 16, keep_alive: 0s}}
+  buffer: {profile: p, stream: buffer}
+  parallel: {profile: p, prompt_scan: parallel}
+  lenient: {profile: p, on_unreadable: allow, signed_thinking: allow}
+  monitor: {profile: p, mode: monitor}";
+    Config::parse(policies, &Environment::default().without_secrets()).unwrap()
+});
+
+const REPLIES: [(Framing, &str); 6] = [
+    (Framing::Sse, "text/event-stream"),
+    (Framing::Whole, "application/json"),
+    (Framing::Ndjson, "application/x-ndjson"),
+    (Framing::JsonArray, "application/json"),
+    (Framing::AwsEventStream, "application/vnd.amazon.eventstream"),
+    (Framing::Whole, "text/plain"),
+];
+
+/// Every exchange ends. Forbidden and secret text never gets through, and other traffic is untouched.
+pub fn exchange(input: &[u8]) {
+    let (mut choices, payload) = Choices::split(input);
+    let mut lines = payload.split(|&byte| byte == b'\n');
+    let path = String::from_utf8_lossy(lines.next().unwrap_or_default());
+    let request = lines.next().unwrap_or_default();
+    let (framing, content_type) = choices.among(&REPLIES);
+    let reply = match choices.below(8) {
+        7 => lines.collect::<Vec<_>>().join(&b'\n'),
+        nth if framing == Framing::Whole => lines.nth_back(nth % 2).unwrap_or_default().to_vec(),
+        _ => wrap(framing, lines),
+    };
+    let policy_name = choices.among(&["default", "default", "buffer", "parallel", "lenient", "monitor"]);
+    let encoding = choices.among(&["", "", "", "gzip"]);
+    let encoded = decoding::compress(encoding, &reply, false).unwrap_or_else(|| reply.clone());
+
+    let mut events = request_events(&path, request, policy_name);
+    let status = choices.among(&["200", "200", "200", "200", "400"]);
+    let headers =
+        headers(&[(":status", status), ("content-type", content_type), ("content-encoding", encoding)]);
+    events.push_back(Event::ReplyHead(ReplyHead { headers, has_body: true, is_local: Some(false) }));
+    let reply_mode = choices.among(&[BodyMode::FullDuplex, BodyMode::FullDuplex, BodyMode::Buffered]);
+    events.extend(body_events(&encoded, reply_mode, &mut choices));
+    let script = Script {
+        reply_mode,
+        events,
+        verdict_lag: choices.among(&[0, 1, 5, 1000]),
+        tick_every: choices.among(&[usize::MAX, 3, 17]),
+        failing_scan: choices.below(16),
+    };
+    let policy = &CONFIG.policies[policy_name];
+    let may_keep_alive = script.tick_every != usize::MAX && !policy.windows.keep_alive.is_zero();
+    let outcome = proxy::run(&CONFIG, script);
+
+    let received =
+        if outcome.is_still_encoded && outcome.to_client == encoded { &reply } else { &outcome.to_client };
+    let is_masked = |phase: &Option<crate::telemetry::PhaseRecord>| {
+        policy.mode == Mode::Enforce && phase.as_ref().is_none_or(|phase| phase.outcome != "allowed")
+    };
+    let Outcome { to_upstream, decision, .. } = &outcome;
+    assert!(is_masked(&decision.prompt) || to_upstream.as_deref().is_none_or(|sent| sent == request));
+    assert!(is_masked(&decision.response) || !outcome.is_delivered || may_keep_alive || *received == reply);
+
+    let letters = String::from_utf8_lossy(payload).to_lowercase().replace('_', "");
+    let may_pass = policy.mode == Mode::Monitor
+        || policy_name == "lenient" && has_gap(&outcome)
+        || CREDENTIALS.iter().any(|name| letters.contains(name))
+        || Endpoint::of(&crate::config::normalize_path(&path)).operation == Operation::Embed;
+    if may_pass {
+        return;
+    }
+    if let Some(sent) = to_upstream.as_ref().filter(|_| policy.prompt_scan == PromptScan::Blocking) {
+        assert!(!contains(sent, FORBIDDEN) && (!contains(sent, SECRET) || has_gap(&outcome)));
+    }
+    let mut texts = joined_deltas(&path, framing, received);
+    texts.push(String::from_utf8_lossy(received).into_owned());
+    for text in texts {
+        // A JSON-RPC error repeats the caller's own id.
+        assert!(!text.contains(FORBIDDEN) || contains(request, FORBIDDEN), "{text}");
+        assert!(!text.contains(SECRET) || contains(request, SECRET) && text.contains("jsonrpc"), "{text}");
+    }
+}
+
+fn request_events(path: &str, body: &[u8], policy: &str) -> VecDeque<Event> {
+    let head = RequestHead {
+        headers: headers(&[(":method", if body.is_empty() { "GET" } else { "POST" }), (":path", path)]),
+        has_body: !body.is_empty(),
+        named_policy: Some(policy.to_owned()),
+        ..RequestHead::default()
+    };
+    let body = head.has_body.then(|| Event::RequestBody(body.to_vec()));
+    std::iter::once(Event::RequestHead(Box::new(head))).chain(body).collect()
+}
+
+fn body_events(body: &[u8], mode: BodyMode, choices: &mut Choices<'_>) -> Vec<Event> {
+    let (chunk, has_trailers) = (choices.chunk_size(), choices.below(4) == 3);
+    if mode == BodyMode::Buffered {
+        return vec![Event::ReplyBody { bytes: body.to_vec(), end: !has_trailers }];
+    }
+    let end =
+        if has_trailers { Event::ReplyTrailers } else { Event::ReplyBody { bytes: Vec::new(), end: true } };
+    body.chunks(chunk)
+        .map(|bytes| Event::ReplyBody { bytes: bytes.to_vec(), end: false })
+        .chain([end])
+        .collect()
+}
+
+fn headers(pairs: &[(&str, &str)]) -> Headers {
+    Headers(pairs.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())).collect())
+}
+
+fn has_gap(outcome: &Outcome) -> bool {
+    outcome.decision.prompt.iter().chain(&outcome.decision.response).any(|phase| !phase.unscanned.is_empty())
+}
+
+/// The answers of a chat stream, as its client would put them together.
+fn joined_deltas(path: &str, framing: Framing, stream: &[u8]) -> Vec<String> {
+    if path != "/v1/chat/completions" || !matches!(framing, Framing::Sse | Framing::Ndjson) {
+        return Vec::new();
+    }
+    let mut answers = HashMap::<_, String>::new();
+    for frame in frames(framing, stream, usize::MAX).unwrap_or_default() {
+        let Some(payload) = framing.open(&frame).unwrap().payload else { continue };
+        let Ok(event) = Document::parse(&payload) else { continue };
+        let (reading, _) = Endpoint::of(path).read_reply(event.root(), ReplyPart::Event);
+        for field in reading.fields.iter().filter(|field| field.segment.kind == Kind::Response) {
+            field.channel.iter().for_each(|&id| *answers.entry(id).or_default() += &field.segment.text);
+        }
+    }
+    answers.into_values().collect()
+}

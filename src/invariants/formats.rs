@@ -1,0 +1,76 @@
+//! The format readers. A payload is a path, a request and then replies, one on a line.
+
+use std::ops::Range;
+
+use super::{Choices, FORBIDDEN, find};
+use crate::formats::{Endpoint, Reading, ReplyPart, Seal};
+use crate::json::{self, Document, Edit, Value, same_key};
+
+/// Their values are credentials for other servers, which are kept from the scanner on purpose.
+pub(super) const CREDENTIALS: [&str; 3] = ["authorization", "authorization_token", "headers"];
+
+/// Words in place of any key or string are found, and a mask takes them out and leaves valid JSON.
+pub fn formats(input: &[u8]) {
+    let (mut choices, payload) = Choices::split(input);
+    let payload = String::from_utf8_lossy(payload);
+    let mut lines = payload.lines();
+    let mut endpoint = Endpoint::of(lines.next().unwrap_or_default());
+    let part = choices.among(&[ReplyPart::Event, ReplyPart::Whole, ReplyPart::Error]);
+    let pick = choices.below(256);
+    if let Some(request) = lines.next() {
+        let by_path = endpoint;
+        check(request, pick, |body| {
+            endpoint = by_path;
+            endpoint.read_request(body)
+        });
+    }
+    lines.for_each(|reply| check(reply, pick, |body| endpoint.read_reply(body, part).0));
+}
+
+fn check(source: &str, pick: usize, mut read: impl FnMut(Value<'_>) -> Reading) {
+    let Ok(document) = Document::parse(source) else { return };
+    let mut strings = Vec::new();
+    collect_strings(document.root(), &mut strings);
+    if let Some(span) = strings.get(pick % strings.len().max(1)).cloned() {
+        let planted = json::splice(source, vec![Edit { span, json: json::quote(FORBIDDEN) }]);
+        if let Ok(document) = Document::parse(&planted) {
+            check_planted(&planted, &read(document.root()), !source.contains(FORBIDDEN));
+        }
+    }
+    let reading = read(document.root());
+    let edits = reading
+        .fields
+        .iter()
+        .filter_map(|field| field.origin.mask(source, std::slice::from_ref(&(0..field.segment.text.len()))));
+    let masked = json::splice(source, edits.collect());
+    assert!(json::is_valid(&masked), "{masked}");
+}
+
+fn check_planted(source: &str, reading: &Reading, is_only_one: bool) {
+    if reading.unreadable.is_some() {
+        return;
+    }
+    let found: Vec<_> =
+        reading.fields.iter().filter(|field| field.segment.text.contains(FORBIDDEN)).collect();
+    assert!(!found.is_empty(), "not scanned: {source}");
+    if is_only_one && found.iter().all(|field| field.origin.seal != Seal::Fixed) {
+        let edits =
+            found.iter().map(|field| field.origin.mask(source, &find(&field.segment.text, FORBIDDEN)));
+        let masked = json::splice(source, edits.collect::<Option<_>>().unwrap());
+        assert!(json::is_valid(&masked) && !masked.contains(FORBIDDEN), "{masked}");
+    }
+}
+
+fn collect_strings(value: Value<'_>, strings: &mut Vec<Range<usize>>) {
+    if value.is_string() {
+        strings.push(value.span());
+    } else if value.is_array() {
+        value.items().for_each(|item| collect_strings(item, strings));
+    }
+    for (key, member) in value.members() {
+        strings.push(key.span());
+        if !CREDENTIALS.iter().any(|name| same_key(&key.as_str().unwrap(), name)) {
+            collect_strings(member, strings);
+        }
+    }
+}
