@@ -30,6 +30,7 @@ pub(super) struct Call<'a> {
     pub is_listening: bool,
     /// The path means the same to us as to any upstream.
     pub has_plain_path: bool,
+    pub asks_for_stream: bool,
     pub streams_json_array: bool,
     /// The ids that a refusal of this MCP message, or of its reply, answers.
     pub rpc_id: serde_json::Value,
@@ -86,6 +87,7 @@ impl<'a> Call<'a> {
             is_listening: headers.get(":method") == "GET"
                 && headers.get("accept").contains("text/event-stream"),
             has_plain_path: !bare_path.contains(['%', ';', '#', '\\']) && !bare_path.contains("/."),
+            asks_for_stream: false,
             streams_json_array: path.to_ascii_lowercase().ends_with(":streamgeneratecontent"),
             rpc_id: serde_json::Value::Null,
             carried: Carried::default(),

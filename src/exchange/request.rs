@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::HashSet;
+use std::ops::Range;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
@@ -32,6 +33,8 @@ pub(super) struct HeldRequest {
     text: String,
     /// One for each segment that is being judged.
     origins: Vec<Origin>,
+    /// Values that spell some text out again, as logprobs in a Responses history do.
+    copies: Vec<Range<usize>>,
     /// What `disable_streaming` changes.
     unstream: Vec<Edit>,
     _lease: Lease,
@@ -81,6 +84,7 @@ impl HeldRequest {
             reading.conversation,
             &segments,
         );
+        call.asks_for_stream = root.and_then(|root| root.get("stream")).is_some_and(Value::is_true);
         call.carried.tool_name = reading.called_tool;
         let wants_whole_reply = call.policy.semantic.response.disable_streaming
             && !call.is_monitored()
@@ -88,7 +92,7 @@ impl HeldRequest {
         let unstream =
             root.filter(|_| wants_whole_reply).map(|root| unstream(root, call)).unwrap_or_default();
         drop(document);
-        Ok((Self { headers, text, origins, unstream, _lease: lease }, segments))
+        Ok((Self { headers, text, origins, copies: reading.copies, unstream, _lease: lease }, segments))
     }
 
     /// The request with no mask, for when it goes on before its verdict or has no text.
@@ -116,6 +120,7 @@ impl HeldRequest {
             return refuse("the prompt needs a mask, which would break the request's signature");
         }
         let mut edits = std::mem::take(&mut self.unstream);
+        edits.extend(self.copies.iter().cloned().map(Edit::null));
         for (index, origin) in self.origins.iter().enumerate() {
             // Signed thinking came from the provider, which would reject it with a mask.
             if !clearance.mask(index).is_empty() && origin.seal != Seal::Signed {
@@ -198,9 +203,8 @@ fn decode(headers: &Headers, mut body: Vec<u8>, limit: usize) -> Result<String, 
 fn is_empty(reading: &Reading) -> bool {
     let has_other_input = reading.has_tool_result || reading.has_media || reading.has_stored_history;
     let has_user_text = reading.fields.iter().any(|field| field.segment.kind == Kind::User);
-    // With no text at all nothing can slip by, and the provider's own error says more than ours would.
-    let is_for_provider_to_reject = reading.has_null_prompt && reading.fields.is_empty();
-    !has_user_text && !has_other_input && !is_for_provider_to_reject && reading.unreadable.is_none()
+    let is_no_generation = reading.generates_nothing && reading.fields.is_empty();
+    !has_user_text && !has_other_input && !is_no_generation && reading.unreadable.is_none()
 }
 
 /// Applies `scan` and `history`.

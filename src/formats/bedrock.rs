@@ -21,9 +21,18 @@ pub static FORMAT: Format = Format {
         body.has("messages") && (body.has("inference_config") || body.has("schema_version"))
     },
     claims_reply: |body| {
-        let keys =
-            ["content_block_index", "content_block_delta", "content_block_start", "content_block_stop"];
-        keys.iter().any(|key| body.has(key)) || body.get("output").is_some_and(|output| output.has("message"))
+        let keys = [
+            "content_block_index",
+            "message_start",
+            "content_block_delta",
+            "content_block_start",
+            "content_block_stop",
+            "message_stop",
+        ];
+        let is_padded = body.get("p").is_some_and(Value::is_string);
+        is_padded
+            || keys.iter().any(|key| body.has(key))
+            || body.get("output").is_some_and(|output| output.has("message"))
     },
     request,
     reply,
@@ -86,7 +95,7 @@ static REPLY: &Members = &[
     // Nova's InvokeModel stream wraps each event in its name.
     ("message_start", reply),
     ("content_block_start", reply),
-    ("content_block_delta", reply),
+    ("content_block_delta", wrapped_delta),
     ("content_block_stop", reply),
     ("message_stop", reply),
 ];
@@ -114,6 +123,14 @@ fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
         reader.found.closes.add(lane);
     }
     reader.walk(body, at, REPLY);
+}
+
+/// Nova may give every token a block of its own, so its text is joined across blocks.
+fn wrapped_delta(reader: &mut Reader, event: Value<'_>, at: Place) {
+    match event.get("delta").filter(|delta| !delta.has("tool_use")) {
+        Some(_) => reader.walk(event, reader.lane(at, u64::MAX), REPLY),
+        None => reply(reader, event, at),
+    }
 }
 
 fn message(reader: &mut Reader, message: Value<'_>, at: Place) {

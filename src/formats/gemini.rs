@@ -105,11 +105,8 @@ fn request(reader: &mut Reader, body: Value<'_>, at: Place) {
 }
 
 fn candidate(reader: &mut Reader, candidate: Value<'_>, at: Place) {
-    let lane = candidate.number("index");
-    if candidate.has("finish_reason") {
-        reader.found.closes.add(lane);
-    }
-    reader.walk(candidate, reader.lane(at, lane), CANDIDATE);
+    // Some models put a finish reason in every chunk, so only the stream's end closes the text.
+    reader.walk(candidate, reader.lane(at, candidate.number("index")), CANDIDATE);
 }
 
 fn content(reader: &mut Reader, content: Value<'_>, at: Place) {
@@ -118,7 +115,7 @@ fn content(reader: &mut Reader, content: Value<'_>, at: Place) {
 
 fn parts(reader: &mut Reader, parts: Value<'_>, at: Place) {
     for part in parts.items() {
-        let is_thought = part.get("thought").is_some_and(|flag| flag.source() == "true");
+        let is_thought = part.get("thought").is_some_and(Value::is_true);
         reader.walk(part, Place { prose: at.prose && !is_thought, ..at }, PART);
     }
 }
@@ -128,8 +125,12 @@ fn call(reader: &mut Reader, call: Value<'_>, at: Place) {
         return;
     }
     let at = reader.call(at, &call.text("id"), &call.text("name"));
-    if call.has("will_continue") {
-        reader.open_call(call, at);
+    match at.channel {
+        Some(channel) if !call.get("will_continue").is_some_and(Value::is_true) => {
+            reader.found.closes.add(channel.lane)
+        }
+        _ if call.has("name") => reader.open_call(call, at),
+        _ => {}
     }
     let known: &Members = &[
         ("name", Reader::structural),

@@ -2,7 +2,7 @@
 
 use serde_json::{Value as Json, json};
 
-use super::reader::{Members, Place, Reader, is_identifier};
+use super::reader::{Members, Place, Reader, Visit, is_identifier};
 use super::{Dialect, Format, Notice};
 use crate::json::Value;
 use crate::segment::{Age, Kind};
@@ -40,6 +40,9 @@ const INVALID_REQUEST: i32 = -32600;
 const LONGEST_ID: usize = 1024;
 const LARGEST_BATCH: usize = 1000;
 
+/// What a user has typed into a server's form, numbers included.
+const INPUT_RESPONSES: (&str, Visit) = ("input_responses", Reader::data);
+
 static MESSAGE: &Members = &[("params", payload), ("result", result), ("error", payload)];
 
 static PAYLOAD: &Members = &[
@@ -47,6 +50,7 @@ static PAYLOAD: &Members = &[
     ("data", Reader::data),
     ("structured_content", Reader::data),
     ("requested_schema", Reader::data),
+    INPUT_RESPONSES,
     ("tools", Reader::definitions),
     ("content", content),
     ("contents", content),
@@ -115,6 +119,7 @@ fn messages(reader: &mut Reader, body: Value<'_>, _: Place) {
                 ("name", Reader::structural),
                 ("arguments", Reader::data),
                 ("request_state", Reader::opaque),
+                INPUT_RESPONSES,
             ];
             reader.walk(params, at, known);
         })];
@@ -123,6 +128,10 @@ fn messages(reader: &mut Reader, body: Value<'_>, _: Place) {
 }
 
 fn result(reader: &mut Reader, result: Value<'_>, at: Place) {
+    if result.has("action") {
+        // The answer to an elicitation, whose content is a form and not a block.
+        return reader.walk(result, at, &[("content", Reader::data), ("action", Reader::structural)]);
+    }
     let is_from_tool = result.get("content").is_some_and(Value::is_array) || result.has("structured_content");
     // Lists and handshakes are the same each time, so they are worth caching.
     let at = if is_from_tool { reader.result(at, "", "") } else { Place { age: Age::History, ..at } };

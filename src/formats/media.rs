@@ -5,10 +5,12 @@ use base64::alphabet::STANDARD;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
 use super::origin::Form;
-use super::reader::{Place, Reader};
+use super::reader::{Place, Reader, is_unbroken};
 use crate::framing::{charset, media_type};
 use crate::json::{self, Leniency, Value};
 
+/// In base64 characters. Anything shorter costs little to scan.
+const SHORTEST_MEDIA: usize = 1024;
 /// As forgiving as the decoders on the other side.
 const LENIENT: GeneralPurpose = GeneralPurpose::new(
     &STANDARD,
@@ -72,6 +74,22 @@ impl Reader {
         let view = json::view(charset::decode(&bytes), Leniency::Strict);
         self.add(value, Form::Base64 { prefix: 0 }, view, Place { prose: false, ..at.whole() });
     }
+}
+
+/// Whether a string in an unknown field is an image, a sound, a video or a PDF in base64.
+pub(super) fn is_encoded_media(string: &str) -> bool {
+    let encoded = &string[data_url_prefix(string).unwrap_or(0)..];
+    let is_media = |start: Vec<u8>| {
+        infer::is_image(&start)
+            || infer::is_audio(&start)
+            || infer::is_video(&start)
+            || start.starts_with(b"%PDF")
+    };
+    encoded
+        .get(..SHORTEST_MEDIA)
+        .filter(|_| is_unbroken(encoded))
+        .and_then(decode_base64)
+        .is_some_and(is_media)
 }
 
 /// Takes both alphabets, and line breaks as MIME encoders add them.

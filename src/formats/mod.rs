@@ -70,6 +70,7 @@ pub struct Endpoint {
     pub operation: Operation,
     /// Bedrock's InvokeModel carries other APIs' bodies, but has errors of its own.
     pub dialect: &'static Dialect,
+    /// Whether the path told the format. If only the body did, the reply may be of any kind.
     pub is_known: bool,
 }
 
@@ -101,7 +102,7 @@ impl Endpoint {
                 self.dialect = format.dialect;
             }
             let operation = if format.is_mcp() { Operation::Other } else { Operation::Generate };
-            *self = Self { format, operation, is_known: true, ..*self };
+            *self = Self { format, operation, ..*self };
         }
         let mut reader = Reader::new(self.format, None);
         (self.format.request)(&mut reader, body, Place::new(Kind::Other, Age::History));
@@ -111,10 +112,12 @@ impl Endpoint {
     /// Reads a reply or one event of it. Gateways translate between APIs, so its shape has the last word.
     pub fn read_reply(&self, body: Value<'_>, part: ReplyPart) -> (Reading, &'static Format) {
         let mut candidates = std::iter::once(self.format).chain(FORMATS).filter(|_| !self.format.is_mcp());
-        let format = candidates.find(|format| (format.claims_reply)(body)).unwrap_or(self.format);
+        let otherwise = if self.is_known || self.format.is_mcp() { self.format } else { &generic::FORMAT };
+        let format = candidates.find(|format| (format.claims_reply)(body)).unwrap_or(otherwise);
         let mut reader = Reader::new(format, Some(part));
-        // Providers repeat their errors, so those are worth caching.
-        let age = if part == ReplyPart::Error { Age::History } else { Age::Newest };
+        // Errors and lists of models are the same each time, so they are worth caching.
+        let repeats = part == ReplyPart::Error || part == ReplyPart::Whole && format.is_generic();
+        let age = if repeats { Age::History } else { Age::Newest };
         (format.reply)(&mut reader, body, Place::new(Kind::Response, age));
         (reader.finish(), format)
     }

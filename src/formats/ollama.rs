@@ -34,7 +34,7 @@ pub static FORMAT: Format = Format {
     },
     claims_request: |_| false,
     claims_reply: |body| body.has("done") && (body.has("message") || body.has("response")),
-    request: |reader, body, at| reader.walk(body, at, REQUEST),
+    request,
     reply,
 };
 
@@ -75,8 +75,15 @@ static REPLY: &Members = &[
     ("error", Reader::whole),
 ];
 
+fn request(reader: &mut Reader, body: Value<'_>, at: Place) {
+    // A request with neither prompt nor messages loads or unloads the model.
+    let has_messages = body.get("messages").is_some_and(|messages| messages.items().next().is_some());
+    reader.found.generates_nothing = !has_messages && body.text("prompt").is_empty();
+    reader.walk(body, at, REQUEST);
+}
+
 fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
-    if body.get("done").is_some_and(|done| done.source() == "true") {
+    if body.get("done").is_some_and(Value::is_true) {
         reader.found.closes = Closes::All;
     }
     reader.walk(body, reader.lane(at, 0), REPLY);

@@ -47,11 +47,14 @@ static REQUEST: &Members = &[
     ("prediction", |reader, value, at| reader.walk(value, at, &[("content", parts)])),
     ("response_format", |reader, value, at| reader.walk(value, at, &[("json_schema", Reader::data)])),
     ("metadata", Reader::data),
+    ("documents", Reader::data),
+    ("chat_template_kwargs", Reader::data),
 ];
 
 static MESSAGE: &Members = &[
     ("content", |reader, content, at| {
-        reader.found.has_null_prompt |= at.kind == Kind::User && content.is_null();
+        // Providers reject this with an error of their own, which says more than ours would.
+        reader.found.generates_nothing |= at.kind == Kind::User && content.is_null();
         parts(reader, content, at.prose());
     }),
     ("refusal", Reader::prose),
@@ -63,6 +66,7 @@ static MESSAGE: &Members = &[
     ("images", |reader, images, at| parts(reader, images, at.whole())),
     ("extra_content", extra_content),
     ("thought_signature", Reader::opaque),
+    ("token_id", Reader::copy),
 ];
 
 static PART: &Members = &[
@@ -70,6 +74,8 @@ static PART: &Members = &[
     ("refusal", Reader::text),
     ("thinking", |reader, thinking, at| parts(reader, thinking, Place { prose: false, ..at })),
     ("image_url", Reader::link),
+    ("video_url", Reader::link),
+    ("audio_url", Reader::link),
     ("input_audio", |reader, audio, at| reader.walk(audio, at, &[("data", Reader::attachment)])),
     ("file", |reader, file, at| {
         reader.walk(file, at, &[("file_data", Reader::attachment), ("file_id", Reader::upload)]);
@@ -93,7 +99,8 @@ static REPLY: &Members = &[
 static CHOICE: &Members = &[
     ("message", |reader, whole, at| message(reader, whole, at.whole())),
     ("delta", message),
-    ("text", Reader::prose),
+    // Together AI sends each token both here and in `delta`, so the two must not be joined.
+    ("text", |reader, text, at| reader.prose(text, at.slot(2))),
     ("logprobs", Reader::copy),
     ("prompt_logprobs", Reader::copy),
     ("token_ids", Reader::copy),
@@ -128,7 +135,10 @@ fn message(reader: &mut Reader, message: Value<'_>, at: Place) {
 }
 
 fn parts(reader: &mut Reader, content: Value<'_>, at: Place) {
-    reader.walk(content, at, PART);
+    for part in content.items() {
+        let is_tools_own_json = at.kind == Kind::ToolResult && part.is_object() && !part.has("type");
+        if is_tools_own_json { reader.data(part, at) } else { reader.walk(part, at, PART) }
+    }
 }
 
 fn tool_calls(reader: &mut Reader, calls: Value<'_>, at: Place) {

@@ -196,7 +196,13 @@ impl Reader {
     }
 
     fn string(&mut self, value: Value<'_>, text: Cow<'_, str>, at: Place, leniency: Leniency) {
+        // Elsewhere a model might read the string, and a client could dress a prompt up as an image.
+        let may_be_media = match self.format.is_generic() {
+            true => self.part.is_some() || !at.prose,
+            false => at.kind == Kind::Response && !at.prose,
+        };
         match at.channel {
+            _ if may_be_media && super::media::is_encoded_media(&text) => self.found.has_media = true,
             Some(_) if text.is_empty() => {}
             Some(_) => self.add(value, Form::Fragment, View { text: text.into_owned(), literals: None }, at),
             None => self.add(value, Form::Text(leniency), json::view(text, leniency), at),
@@ -287,7 +293,7 @@ pub(super) fn is_identifier(text: &str) -> bool {
     text.len() <= LONGEST_ID && is_unbroken(text)
 }
 
-fn is_unbroken(text: &str) -> bool {
+pub(super) fn is_unbroken(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.:/+=@|$".contains(&byte))
 }
 

@@ -15,8 +15,8 @@ pub struct Reading {
     /// The request builds on text that the provider keeps.
     pub has_stored_history: bool,
     pub has_tool_result: bool,
-    /// A user message's content is null, which providers reject with an error of their own.
-    pub has_null_prompt: bool,
+    /// The provider will not answer this request with a generation, provided that it has no text at all.
+    pub generates_nothing: bool,
     /// Why some part can't be read as text. The fields hold the rest.
     pub unreadable: Option<&'static str>,
     pub too_many_fields: bool,

@@ -21,6 +21,7 @@ static DEFINITION: &Members = &[
     ("input_schema", schema),
     ("output_schema", schema),
     ("input_examples", schema),
+    ("icons", |reader, icons, at| reader.walk(icons, at, &[("src", Reader::link)])),
     ("tools", Reader::definitions),
     ("function_declarations", Reader::definitions),
 ];

@@ -39,6 +39,13 @@ fn windows_1252(byte: u8) -> char {
     special.flatten().unwrap_or(char::from(byte))
 }
 
+/// Whether a file is neither UTF-8, UTF-16 with its mark, nor Latin-1, which has no NULs in practice.
+pub fn is_binary(bytes: &[u8]) -> bool {
+    let is_utf16 =
+        matches!(bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [b'{' | b'[', 0, ..] | [0, b'{' | b'[', ..]);
+    !is_utf16 && bytes.contains(&0) && std::str::from_utf8(bytes).is_err()
+}
+
 /// Refuses a declared character set, such as UTF-7, in which a server would read other text than we do.
 pub fn check_declared(content_type: &str) -> Result<(), Refusal> {
     const READABLE: [&str; 11] = [

@@ -51,6 +51,10 @@ pub(super) fn open(frame: &[u8]) -> Contents<'_> {
         }
     }
     contents.payload.take_if(|payload: &mut Cow<'_, str>| matches!(payload.trim(), "" | "[DONE]"));
+    let is_ping = || {
+        lines(frame).any(|line| line.strip_prefix(b"event:").is_some_and(|name| name.trim_ascii() == b"ping"))
+    };
+    contents.payload.take_if(|payload| is_keep_alive(payload) && is_ping());
     contents
 }
 
@@ -103,20 +107,24 @@ fn data(line: &[u8]) -> Option<&[u8]> {
 
 /// Whether a line is a name, an id or a keep-alive, and so is not worth a scan.
 fn is_structural(line: &str) -> bool {
-    const KEEP_ALIVES: [&str; 6] =
-        ["ping", "keep-alive", "keepalive", "heartbeat", "openrouter", "processing"];
-    let is_time = |word: &str| {
-        word.contains([':', '-']) && word.bytes().all(|byte| b"0123456789:.+-TZ".contains(&byte))
-    };
     match line.split_once(':') {
         Some(("event" | "id" | "retry", value)) => {
             value.len() <= 256 && !value.trim().contains(char::is_whitespace)
         }
-        Some(("", comment)) => comment
-            .split_whitespace()
-            .all(|word| is_time(word) || KEEP_ALIVES.iter().any(|known| word.eq_ignore_ascii_case(known))),
+        Some(("", comment)) => is_keep_alive(comment),
         _ => line.trim().is_empty(),
     }
+}
+
+fn is_keep_alive(text: &str) -> bool {
+    const WORDS: [&str; 7] =
+        ["-", "ping", "keep-alive", "keepalive", "heartbeat", "openrouter", "processing"];
+    let is_time = |word: &str| {
+        let is_date = word.len() == "2000-01-01".len() && word.contains('-');
+        (is_date || word.contains(':')) && word.bytes().all(|byte| b"0123456789:.+-TZ".contains(&byte))
+    };
+    text.split_whitespace()
+        .all(|word| is_time(word) || WORDS.iter().any(|known| word.eq_ignore_ascii_case(known)))
 }
 
 #[cfg(test)]

@@ -114,6 +114,10 @@ impl<'a> Value<'a> {
         self.source().starts_with(|first: char| first.is_ascii_digit() || first == '-')
     }
 
+    pub fn is_true(self) -> bool {
+        self.source() == "true"
+    }
+
     pub fn is_null(self) -> bool {
         self.source() == "null"
     }

@@ -20,6 +20,12 @@ pub struct Edit {
     pub json: String,
 }
 
+impl Edit {
+    pub fn null(span: Range<usize>) -> Self {
+        Self { span, json: "null".to_owned() }
+    }
+}
+
 /// Applies the edits. One that lies inside another is dropped with the value that held it.
 pub fn splice(source: &str, mut edits: Vec<Edit>) -> String {
     edits.sort_by_key(|edit| (edit.span.start, std::cmp::Reverse(edit.span.end)));

@@ -10,7 +10,7 @@ use crate::exchange::inexact_mask;
 use crate::exchange::ledger::{Gap, PhaseLedger};
 use crate::formats::mcp::{self, Role};
 use crate::formats::{Field, Format, Origin, Reading, ReplyPart, Seal};
-use crate::framing::{Frame, Framing};
+use crate::framing::{Frame, Framing, charset};
 use crate::json::{self, Document, Edit, Leniency};
 use crate::refusal::{Code, Phase, Refusal};
 use crate::segment::{Age, Kind, Segment, clip};
@@ -58,6 +58,16 @@ pub struct HeldFrame {
 
 impl Layout {
     pub fn read(self, frame: &Frame, call: &Call<'_>) -> Result<Said, Refusal> {
+        if call.endpoint.format.is_generic()
+            && self.takes_text
+            && self.part == ReplyPart::Whole
+            && charset::is_binary(&frame.bytes)
+        {
+            return Ok(Said {
+                reading: Reading { has_media: true, ..Reading::default() },
+                ..Said::default()
+            });
+        }
         let contents = self.framing.open(&frame.bytes)?;
         let mut stray = contents.stray;
         let mut said = Said::default();
@@ -160,8 +170,7 @@ impl HeldFrame {
         }
         let payload = framing.open(&self.bytes)?.payload.ok_or_else(inexact)?;
         let json = self.shape.json(&payload).ok_or_else(inexact)?;
-        let mut edits: Vec<_> =
-            copies.iter().map(|span| Edit { span: span.clone(), json: "null".to_owned() }).collect();
+        let mut edits: Vec<_> = copies.iter().cloned().map(Edit::null).collect();
         for (origin, change) in changes {
             edits.push(match change {
                 Change::Replace(text) => origin.replace(&text),

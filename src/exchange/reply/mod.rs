@@ -64,6 +64,8 @@ impl Hold {
         let is_error = !headers.get(":status").starts_with('2');
         let framing = match Framing::of(content_type) {
             Framing::Whole if call.streams_json_array && !is_error => Framing::JsonArray,
+            // The ChatGPT backend, which Codex calls, streams with no content type.
+            Framing::Whole if content_type.is_empty() && call.asks_for_stream && !is_error => Framing::Sse,
             framing => framing,
         };
         let part = match framing {
@@ -71,8 +73,9 @@ impl Hold {
             Framing::Whole => ReplyPart::Whole,
             _ => ReplyPart::Event,
         };
-        let takes_text =
-            is_error || format.is_mcp() || format.is_generic() && !media_type(content_type).ends_with("json");
+        let takes_text = is_error
+            || format.is_mcp()
+            || !call.endpoint.is_known && !media_type(content_type).ends_with("json");
         let wants_windows = policy.stream == Stream::Windowed && policy.semantic.response.is_empty();
         let is_windowed = can_stream && wants_windows && part == ReplyPart::Event && !is_error;
         Ok(Self {

@@ -8,7 +8,7 @@ use crate::exchange::call::fingerprint;
 use crate::formats::{ChannelId, Closes, Field};
 use crate::guards::Clearance;
 use crate::refusal::{Code, Refusal};
-use crate::segment::{Mask, Segment};
+use crate::segment::{Age, Mask, Segment};
 
 const MAX_CHANNELS: usize = 4096;
 /// How many texts back a call looks for its echo.
@@ -46,6 +46,8 @@ pub struct Texts {
     by_fingerprint: HashMap<blake3::Hash, usize>,
     waiting: Vec<(usize, Segment)>,
     waiting_bytes: usize,
+    /// The part of that which the model wrote. A request's echo must not use up the first window.
+    waiting_news: usize,
     channel_bytes: usize,
     /// What each segment of the running scan stands for.
     in_scan: Option<Vec<Target>>,
@@ -63,16 +65,21 @@ impl Texts {
         Self { by_fingerprint, verdicts: vec![Some(Vec::new())], ..Self::default() }
     }
 
-    /// Takes in the fields of one frame, and says what each waits for.
+    /// Takes in the fields of one frame, which it may reorder, and says what each waits for.
     pub fn add(&mut self, fields: &mut [Field], closes: &Closes) -> Result<Vec<Source>, Refusal> {
         let mut sources = Vec::with_capacity(fields.len());
         let mut continued = Vec::new();
         let mut advanced_lanes = Vec::new();
+        // Fragments go first, because Perplexity repeats all of the text so far beside each one.
+        fields.sort_by_key(|field| field.channel.is_none());
         for field in fields {
             let Some(id) = field.channel else {
                 sources.push(self.add_whole(&mut field.segment));
                 continue;
             };
+            if field.origin.opens_call() {
+                self.forget_finished_calls(id.lane);
+            }
             let channel = self.channel_for(id, field)?;
             self.channel_bytes += field.segment.text.len();
             let span = self.channels[channel].append(&field.segment.text);
@@ -111,7 +118,7 @@ impl Texts {
 
     /// About how many new characters a scan would cover.
     pub fn fresh(&self) -> usize {
-        self.waiting_bytes + self.unscanned().map(|channel| channel.fresh).sum::<usize>()
+        self.waiting_news + self.unscanned().map(|channel| channel.fresh).sum::<usize>()
     }
 
     pub fn bytes(&self) -> usize {
@@ -148,7 +155,7 @@ impl Texts {
             }
         }
         self.active.retain(|&(_, index)| self.channels[index].is_open);
-        self.waiting_bytes = 0;
+        (self.waiting_bytes, self.waiting_news) = (0, 0);
         for (index, segment) in self.waiting.drain(..) {
             targets.push(Target::Whole { index });
             segments.push(segment);
@@ -218,6 +225,12 @@ impl Texts {
         Ok(index)
     }
 
+    /// The next call in this lane may use the same slots, and must not be joined to an earlier one.
+    fn forget_finished_calls(&mut self, lane: u64) {
+        let is_finished_call = |channel: &Channel| channel.is_call() && !channel.is_open;
+        self.by_id.retain(|id, index| id.lane != lane || !is_finished_call(&self.channels[*index]));
+    }
+
     fn add_whole(&mut self, segment: &mut Segment) -> Source {
         let is_echoed = |channel: &Channel| {
             !channel.is_call() && channel.whole.kind == segment.kind && channel.whole.text == segment.text
@@ -238,6 +251,7 @@ impl Texts {
             self.verdicts.push(is_blank.then(Vec::new));
             if !is_blank {
                 self.waiting_bytes += segment.text.len();
+                self.waiting_news += if segment.age == Age::History { 0 } else { segment.text.len() };
                 self.waiting.push((index, segment));
             }
             index

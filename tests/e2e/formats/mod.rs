@@ -5,6 +5,7 @@ mod exchanges;
 mod inspect;
 mod masks;
 mod mcp;
+mod providers;
 mod settings;
 mod sweep;
 mod tools;
