@@ -39,6 +39,10 @@ pub(super) static STRUCTURAL: &[&str] = &[
 
 static REQUEST: &Members = &[
     ("messages", |reader, messages, _| reader.conversation(messages, kind_of_role, message)),
+    ("max_tokens", |reader, limit, at| {
+        reader.found.generates_nothing = limit.as_u64() == Some(0);
+        reader.aside(limit, at);
+    }),
     ("tools", Reader::definitions),
     ("functions", Reader::definitions),
     ("function_call", Reader::structural),
@@ -52,11 +56,7 @@ static REQUEST: &Members = &[
 ];
 
 static MESSAGE: &Members = &[
-    ("content", |reader, content, at| {
-        // Providers reject this with an error of their own, which says more than ours would.
-        reader.found.generates_nothing |= at.kind == Kind::User && content.is_null();
-        parts(reader, content, at.prose());
-    }),
+    ("content", |reader, content, at| parts(reader, content, at.prose())),
     ("refusal", Reader::prose),
     ("tool_calls", tool_calls),
     ("function_call", |reader, function, at| call(reader, function, function, at.slot(u64::MAX))),
