@@ -108,10 +108,10 @@ def ours(mocks: Mocks) -> Iterator[Gateway]:
         "airs": {"endpoint": f"http://{mocks.airs}", "requests_per_second": 0},
         "policies": {"default": {"profile": "block"}},
     }
-    tuning = {name: os.environ[name] for name in ["AIRS_EXTPROC_THREADS"] if name in os.environ}
-    command = [str(RELEASE / "airs-extproc"), "serve", "--config", "config.yaml"]
+    # Every gateway here has one worker.
+    command = [str(RELEASE / "airs-extproc"), "serve", "--config", "config.yaml", "--threads", "1"]
     with (
-        serving(admin, command, json.dumps(config), {"PANW_AI_SEC_API_KEY": KEY, **tuning}) as service,
+        serving(admin, command, json.dumps(config), {"PANW_AI_SEC_API_KEY": KEY}) as service,
         _envoy(address, _envoy_config(mocks, address, "--processor", grpc)) as envoy,
     ):
         yield Gateway(OURS, address, service, envoy, admin)

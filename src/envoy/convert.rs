@@ -3,12 +3,11 @@
 use std::collections::HashMap;
 
 use envoy_types::pb::envoy::config::core::v3::{HeaderMap, Metadata};
+use envoy_types::pb::google::protobuf::Value;
 use envoy_types::pb::google::protobuf::value::Kind;
-use envoy_types::pb::google::protobuf::{ListValue, Struct, Value};
 use serde_json::Value as Json;
 
 use crate::exchange::Headers;
-use crate::telemetry::Decision;
 
 const JWT_NAMESPACE: &str = "envoy.filters.http.jwt_authn";
 
@@ -34,13 +33,6 @@ pub fn claims(metadata: Option<Metadata>) -> Option<Json> {
     Some(to_json(payload)).filter(Json::is_object)
 }
 
-pub fn decision(decision: &Decision) -> Struct {
-    match serde_json::to_value(decision).ok().and_then(from_json) {
-        Some(Value { kind: Some(Kind::StructValue(fields)) }) => fields,
-        _ => Struct::default(),
-    }
-}
-
 pub fn take_string(fields: &mut HashMap<String, Value>, name: &str) -> Option<String> {
     match fields.remove(name)?.kind? {
         Kind::StringValue(text) => Some(text),
@@ -61,22 +53,4 @@ fn to_json(value: Value) -> Json {
             object.fields.into_iter().map(|(key, value)| (key, to_json(value))).collect()
         }
     }
-}
-
-/// Leaves out what is empty, which is most of a Decision.
-fn from_json(json: Json) -> Option<Value> {
-    let kind = match json {
-        Json::Bool(flag) => Kind::BoolValue(flag),
-        Json::Number(number) => Kind::NumberValue(number.as_f64()?),
-        Json::String(text) if !text.is_empty() => Kind::StringValue(text),
-        Json::Array(items) if !items.is_empty() => {
-            Kind::ListValue(ListValue { values: items.into_iter().filter_map(from_json).collect() })
-        }
-        Json::Object(members) => {
-            let fields = members.into_iter().filter_map(|(key, value)| Some((key, from_json(value)?)));
-            Kind::StructValue(Struct { fields: fields.collect() })
-        }
-        _ => return None,
-    };
-    Some(Value { kind: Some(kind) })
 }

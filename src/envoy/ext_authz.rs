@@ -16,8 +16,8 @@ use envoy_types::pb::google::rpc;
 use tokio::sync::oneshot;
 use tonic::{Request, Response, Status};
 
-use super::convert;
 use super::driver::Driver;
+use super::{convert, metadata};
 use crate::exchange::{Event, Headers, Output, RequestHead, Wiring};
 use crate::refusal::{Code, Refusal};
 use crate::service::Service;
@@ -136,7 +136,7 @@ fn response(driver: &mut Driver<'_>) -> CheckResponse {
     };
     CheckResponse {
         status: Some(rpc::Status { code: code.into(), ..rpc::Status::default() }),
-        dynamic_metadata: Some(convert::decision(&driver.exchange.interim_decision(Instant::now()))),
+        dynamic_metadata: Some(metadata::decision(driver.exchange.interim_decision(Instant::now()))),
         http_response: Some(http_response),
     }
 }

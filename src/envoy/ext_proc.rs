@@ -18,14 +18,13 @@ use envoy_types::pb::envoy::service::ext_proc::v3::{
     ProcessingRequest, ProcessingResponse, StreamedBodyResponse, TrailersResponse,
 };
 use envoy_types::pb::envoy::r#type::v3::HttpStatus;
-use envoy_types::pb::google::protobuf::value::Kind;
-use envoy_types::pb::google::protobuf::{Struct, Value};
+use envoy_types::pb::google::protobuf::Struct;
 use futures_util::Stream;
 use tokio::sync::mpsc;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::driver::Driver;
-use super::{convert, meter};
+use super::{convert, metadata, meter};
 use crate::exchange::{BodyMode, Event, HeaderEdits, Output, ReplyHead, RequestHead, Wiring};
 use crate::service::Service;
 
@@ -111,7 +110,7 @@ async fn run(
                 is_bypassed = output == Output::Bypass;
                 let is_last = driver.exchange.is_answered() && driver.outbox.is_empty();
                 let Some(response) = response(output) else { break };
-                let decision = is_last.then(|| convert::decision(&driver.exchange.interim_decision(Instant::now())));
+                let decision = is_last.then(|| metadata::decision(driver.exchange.interim_decision(Instant::now())));
                 room.send(Answer::Message(Box::new(message_with(response, decision))));
             }
             event = driver.next_event() => {
@@ -246,12 +245,9 @@ fn header_mutation(edits: HeaderEdits) -> Option<HeaderMutation> {
 }
 
 fn message_with(response: Outgoing, decision: Option<Struct>) -> ProcessingResponse {
-    let in_namespace = |decision| Struct {
-        fields: [(DECISION_NAMESPACE.to_owned(), Value { kind: Some(Kind::StructValue(decision)) })].into(),
-    };
     ProcessingResponse {
         response: Some(response),
-        dynamic_metadata: decision.map(in_namespace),
+        dynamic_metadata: decision.map(|decision| metadata::in_namespace(DECISION_NAMESPACE, decision)),
         ..Default::default()
     }
 }

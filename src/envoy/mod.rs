@@ -4,6 +4,7 @@ mod convert;
 mod driver;
 mod ext_authz;
 mod ext_proc;
+mod metadata;
 mod meter;
 
 use std::sync::Arc;

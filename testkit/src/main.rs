@@ -8,6 +8,10 @@ use clap::Parser;
 use testkit::formats::prose;
 use testkit::{BAD, Emulator, INJECTION, Model, PII, airs};
 
+/// In a benchmark, the mocks share the processor with what is measured.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Serves an emulator of Prisma AIRS, which knows only a few trigger strings, and a sample model.
 ///
 /// The first line of output is JSON with both URLs and the emulator's key. GET /stats on the emulator counts

@@ -108,7 +108,8 @@ impl<'a> Origin<'a> {
         let request =
             Request { origin: self, ai_profile: Profile { profile_name: scan.profile }, contents: [element] };
         let mut body = Vec::with_capacity(512 + scan.texts().map(str::len).sum::<usize>() * 17 / 16);
-        serde_json::to_writer(&mut body, &request).expect("strings serialize, and a Vec takes any write");
+        // Strings always serialize, and a Vec takes any write.
+        let _ = serde_json::to_writer(&mut body, &request);
         body.into()
     }
 
