@@ -197,6 +197,7 @@ fn decode(headers: &Headers, mut body: Vec<u8>, limit: usize) -> Result<String, 
     if let Some(mut decoder) = Decoder::new(&headers.list("content-encoding"))? {
         body = decoder.decode(&body, true, limit)?;
     }
+    charset::check_undeclared(&body)?;
     Ok(charset::decode(&body).into_owned())
 }
 

@@ -71,6 +71,21 @@ pub fn check_declared(content_type: &str) -> Result<(), Refusal> {
     Err(Refusal::unreadable("the declared charset is not UTF-8, UTF-16 or Latin-1"))
 }
 
+/// Refuses JSON in a code page such as GBK or Windows-1251, which read as Latin-1 would be scanned as gibberish.
+pub fn check_undeclared(bytes: &[u8]) -> Result<(), Refusal> {
+    /// Western text has fewer different accented letters and signs than this in a row.
+    const FOREIGN_RUN: u32 = 6;
+    let is_foreign = |run: &[u8]| {
+        let invalid = run.utf8_chunks().flat_map(|chunk| chunk.invalid());
+        invalid.fold(0_u128, |seen, byte| seen | 1 << (byte & 0x7f)).count_ones() >= FOREIGN_RUN
+    };
+    let is_narrow_json = matches!(bytes.trim_ascii_start(), [b'{' | b'[', 1..=u8::MAX, ..]);
+    if is_narrow_json && std::str::from_utf8(bytes).is_err() && bytes.split(u8::is_ascii).any(is_foreign) {
+        return Err(Refusal::unreadable("the body seems to be in a legacy code page; send UTF-8"));
+    }
+    Ok(())
+}
+
 /// The content type for a body that was rewritten as UTF-8, if the old one says otherwise.
 pub fn relabel(content_type: &str) -> Option<String> {
     let is_stale = declared(content_type).any(|name| !name.eq_ignore_ascii_case("utf-8"));
@@ -95,6 +110,16 @@ mod tests {
         for bytes in marked.iter().chain([&little, &big, &b"{\"a\":\"\xe9\"}".to_vec()]) {
             assert_eq!(decode(bytes), text);
         }
+    }
+
+    #[test]
+    fn other_code_pages_are_told_from_latin_1() {
+        let is_read = |text: &[u8]| check_undeclared(&[b"[\"", text, b"\"]"].concat()).is_ok();
+        assert!(is_read(b"Gr\xf6\xdfe \x97\x97\x97\x97\x97\x97\x97 \xab\xa0\xe9\x85\xa0\xbb"));
+        assert!(is_read(&["你好，世界".as_bytes(), b"\xe4\xb8"].concat()));
+        // "Hello" in Windows-1251, and "the weather is fine" in GBK.
+        assert!(!is_read(b"\xcf\xf0\xe8\xe2\xe5\xf2"));
+        assert!(!is_read(b"\xbd\xf1\xcc\xec\xcc\xec\xc6\xf8\xba\xdc\xba\xc3"));
     }
 
     #[test]

@@ -138,6 +138,7 @@ async fn what_is_ambiguous_names_its_cause() {
     let utf7 = stack.post(CHAT).header("content-type", "application/json; charset=utf-7").body("{}");
     for (call, cause) in [
         (utf7, "charset"),
+        (call().body(&b"{\"prompt\": \"\xcf\xf0\xe8\xe2\xe5\xf2\"}"[..]), "legacy code page"),
         (call().header("content-encoding", "gzip"), "damaged or cut short"),
         (call().header("content-encoding", "lz4"), "content encoding"),
         (call().body("{'messages': []}"), "line 1 column 2"),
