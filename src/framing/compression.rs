@@ -1,5 +1,6 @@
 //! Content encodings, decoded as the bytes arrive and under a size limit.
 
+use std::borrow::Cow;
 use std::io::{self, Write};
 
 use brotli_decompressor::DecompressorWriter;
@@ -14,11 +15,20 @@ const MAX_STACKED: usize = 3;
 const ZSTD_WINDOW_LOG: u32 = 25;
 /// Opens a variant that HTTP does not have, whose decoder fills up to a gigabyte before it puts out a byte.
 const BROTLI_LARGE_WINDOW: u8 = 0x11;
+/// More than a decoder takes in before it puts anything out: a zstd block has up to 128 KiB.
+const SLACK: usize = 256 * 1024;
+const SLICE: usize = 16 * 1024;
 
 /// Undoes the encodings of one body.
 pub struct Decoder {
-    /// Each with the number of bytes that it has put out.
-    stages: Vec<(Stage, usize)>,
+    /// From the outermost encoding to the innermost.
+    layers: Vec<Layer>,
+}
+
+struct Layer {
+    stage: Stage,
+    taken: usize,
+    given: usize,
 }
 
 enum Stage {
@@ -33,39 +43,59 @@ impl Decoder {
     pub fn new(content_encoding: &str) -> Result<Option<Self>, Refusal> {
         let names = content_encoding.split(',').map(|name| name.trim().to_ascii_lowercase());
         let names: Vec<_> = names.filter(|name| !matches!(name.as_str(), "" | "identity")).collect();
-        let stages = names
-            .iter()
-            .rev()
-            .take(MAX_STACKED)
-            .map(|name| Some((Stage::new(name)?, 0)))
-            .collect::<Option<Vec<_>>>();
-        match stages.filter(|stages| stages.len() == names.len()) {
-            Some(stages) => Ok((!stages.is_empty()).then_some(Self { stages })),
+        let layer = |name: &String| Some(Layer { stage: Stage::new(name)?, taken: 0, given: 0 });
+        let layers = names.iter().rev().take(MAX_STACKED).map(layer).collect::<Option<Vec<_>>>();
+        match layers.filter(|layers| layers.len() == names.len()) {
+            Some(layers) => Ok((!layers.is_empty()).then_some(Self { layers })),
             None => Err(Refusal::unreadable("the content encoding is not gzip, deflate, br or zstd")),
         }
     }
 
     /// Decodes the next bytes, which may give at most `limit` bytes. `last` also checks the stream's end.
     pub fn decode(&mut self, bytes: &[u8], last: bool, limit: usize) -> Result<Vec<u8>, Refusal> {
-        let mut decoded = None;
-        for (stage, total) in &mut self.stages {
-            stage.sink().limit = limit;
-            let outcome = stage.write(decoded.as_deref().unwrap_or(bytes), last);
-            let sink = std::mem::take(stage.sink());
-            if sink.overflowed {
-                return Err(Code::TooLarge.into());
-            }
-            outcome.map_err(|_| Refusal::unreadable("the compressed body is damaged or cut short"))?;
-            *total = total.saturating_add(sink.bytes.len());
-            decoded = Some(sink.bytes);
+        let Some((innermost, outer)) = self.layers.split_last_mut() else { return Ok(Vec::new()) };
+        let allowance = roughly_as_much(outer.first().map_or(0, |first| first.taken) + bytes.len());
+        let mut bytes = Cow::from(bytes);
+        for layer in outer {
+            // Compressed data does not compress again, unless it is made to keep the next decoder busy.
+            bytes = layer.decode(&bytes, last, limit.min(allowance.saturating_sub(layer.given)))?.into();
         }
-        Ok(decoded.unwrap_or_default())
+        innermost.decode(&bytes, last, limit)
     }
 
     /// The memory of the windows, which fill with what has been decoded.
     pub fn bytes(&self) -> usize {
-        self.stages.iter().map(|(stage, total)| stage.largest_window().min(*total)).sum()
+        self.layers.iter().map(|layer| layer.stage.largest_window().min(layer.given)).sum()
     }
+}
+
+impl Layer {
+    fn decode(&mut self, mut bytes: &[u8], last: bool, limit: usize) -> Result<Vec<u8>, Refusal> {
+        self.stage.sink().limit = limit;
+        loop {
+            let slice;
+            (slice, bytes) = bytes.split_at(bytes.len().min(SLICE));
+            let outcome = self.stage.write(slice, last && bytes.is_empty());
+            let sink = self.stage.sink();
+            if sink.overflowed {
+                return Err(Code::TooLarge.into());
+            }
+            outcome.map_err(|_| Refusal::unreadable("the compressed body is damaged or cut short"))?;
+            self.taken += slice.len();
+            if self.taken > roughly_as_much(self.given + sink.bytes.len()) {
+                return Err(Refusal::because(Code::TooLarge, "the compressed body is mostly padding"));
+            }
+            if bytes.is_empty() {
+                self.given += sink.bytes.len();
+                return Ok(std::mem::take(sink).bytes);
+            }
+        }
+    }
+}
+
+/// Allows for a stream of tiny events that are compressed one by one.
+fn roughly_as_much(bytes: usize) -> usize {
+    bytes.saturating_mul(4).saturating_add(SLACK)
 }
 
 /// The part of an `accept-encoding` header that can be decoded, if that is not all of it.
@@ -252,6 +282,17 @@ mod tests {
                     Some(Code::UnreadableContent),
                     "{name}"
                 );
+            }
+        }
+    }
+
+    #[test]
+    fn text_that_does_not_compress_is_no_padding() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let plain: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(2 * SLACK).collect();
+        for (name, bytes) in encodings(&plain) {
+            for chunk in [1000, bytes.len()] {
+                assert!(decode(name, &bytes, chunk, 1 << 20).as_ref() == Ok(&plain), "{name}, {chunk}");
             }
         }
     }

@@ -48,6 +48,13 @@ async fn compression_bombs_are_refused() {
     // Frames may follow each other, so this is three gigabytes.
     let huge = Encoding::Zstd.encode(&blanks).repeat(1000);
     bombs.extend([("zstd, gzip", Encoding::Gzip.encode(&huge)), ("zstd", huge)]);
+    // These put nothing out, and only keep the decoder busy.
+    let empty_blocks = [2, 8, 0x20, 0x80, 0].repeat(100_000);
+    bombs.extend([
+        ("deflate, gzip", Encoding::Gzip.encode(&empty_blocks)),
+        ("deflate", empty_blocks),
+        ("gzip", Encoding::Gzip.encode(b"").repeat(25_000)),
+    ]);
     for (name, bomb) in &bombs {
         let call = stack.post(CHAT).header("content-encoding", name).body(bomb.clone());
         call.send().await.assert_refused(413, "too_large");
