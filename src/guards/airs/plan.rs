@@ -103,7 +103,8 @@ struct Planner<'a> {
     policy: &'a Policy,
     segments: &'a [Segment],
     plan: Plan<'a>,
-    seen: HashMap<(Destination<'a>, &'a str), usize>,
+    /// The segment that is sent for a text, by its destination and by whether it is tool traffic.
+    seen: HashMap<(Destination<'a>, bool, &'a str), usize>,
     /// What was admitted to an event that then proved too large.
     left_over: Vec<Member<'a>>,
     pacer: Pacer,
@@ -252,7 +253,9 @@ impl<'a> Planner<'a> {
     /// Whether a segment has to be sent. If not, it is noted as the twin of one that is.
     fn admit(&mut self, (index, segment): Member<'a>, to_event: bool) -> bool {
         let destination = self.destination(segment);
-        let first = self.seen.entry((destination, &segment.text)).or_insert(index);
+        // Or a client could have its message judged as a tool's description alone.
+        let is_tool = matches!(segment.kind, Kind::ToolDefinition | Kind::ToolCall | Kind::ToolResult);
+        let first = self.seen.entry((destination, is_tool, &segment.text)).or_insert(index);
         let earlier = &self.segments[*first];
         let same_place = earlier.kind == segment.kind && group(earlier) == group(segment);
         if *first == index || (to_event && !same_place && segment.text.len() < WORTH_SHARING) {

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::json;
 use crate::segment::Mask;
 
 #[derive(Debug, Default)]
@@ -13,7 +14,7 @@ pub struct Sheet<'a> {
     runs: Vec<Run>,
 }
 
-/// A stretch of the sheet that stands for a stretch of a segment. If their lengths differ, it is an escape.
+/// A stretch of the sheet that stands for a stretch of a segment. If their lengths differ, it has escapes.
 #[derive(Debug)]
 struct Run {
     here: Range<usize>,
@@ -63,22 +64,9 @@ impl<'a> Sheet<'a> {
 
     /// Adds part of a segment as the content of a JSON string.
     pub fn escaped(&mut self, segment: usize, text: &'a str, there: Range<usize>) {
-        let mut plain = there.start;
-        for (at, byte) in there.clone().zip(text.bytes().skip(there.start)) {
-            let escape = match byte {
-                b'"' => "\\\"".into(),
-                b'\\' => "\\\\".into(),
-                b'\n' => "\\n".into(),
-                b'\r' => "\\r".into(),
-                b'\t' => "\\t".into(),
-                ..0x20 => format!("\\u{byte:04x}").into(),
-                _ => continue,
-            };
-            self.verbatim(segment, text, plain..at);
-            self.push(escape, segment, at..at + 1);
-            plain = at + 1;
-        }
-        self.verbatim(segment, text, plain..there.end);
+        let Some(part) = text.get(there.clone()).filter(|part| !part.is_empty()) else { return };
+        let quoted = json::quote(part);
+        self.push(quoted[1..quoted.len() - 1].to_owned().into(), segment, there);
     }
 
     pub fn append(&mut self, other: Self) {
@@ -122,16 +110,46 @@ impl<'a> Piece<'a> {
     /// Maps AIRS's masked copy back to the segments. `None` if it is not this text with some `X`s in it.
     pub fn marks(&self, copy: &str) -> Option<Vec<Mark>> {
         let mut marks = Vec::new();
+        let mut cursor = Cursor::default();
         for range in differences(self.text(), copy)? {
             let range = range.start + self.span.start..range.end + self.span.start;
-            for Run { here, segment, there } in self.sheet.runs_in(range.clone()) {
-                let locate = |at: usize| there.start + at.clamp(here.start, here.end) - here.start;
-                let verbatim = here.len() == there.len();
-                let mapped = if verbatim { locate(range.start)..locate(range.end) } else { there.clone() };
-                marks.push((*segment, mapped));
+            for run in self.sheet.runs_in(range.clone()) {
+                let first = cursor.locate(&self.sheet, run, range.start.max(run.here.start));
+                let last = cursor.locate(&self.sheet, run, range.end.min(run.here.end) - 1);
+                marks.push((run.segment, first..last + 1));
             }
         }
         Some(marks)
+    }
+}
+
+/// Walks a sheet forwards, so that many masks in one run with escapes cost one pass over it.
+#[derive(Default)]
+struct Cursor {
+    here: usize,
+    there: usize,
+}
+
+impl Cursor {
+    /// The byte of the run's segment that the sheet's byte `at` stands for, or is part of the escape of.
+    fn locate(&mut self, sheet: &Sheet, run: &Run, at: usize) -> usize {
+        if run.here.len() == run.there.len() {
+            return run.there.start + at - run.here.start;
+        }
+        if self.here <= run.here.start {
+            *self = Self { here: run.here.start, there: run.there.start };
+        }
+        loop {
+            let width = match sheet.text.as_bytes()[self.here..] {
+                [b'\\', b'u', ..] => 6,
+                [b'\\', ..] => 2,
+                _ => 1,
+            };
+            if at < self.here + width {
+                return self.there;
+            }
+            *self = Self { here: self.here + width, there: self.there + 1 };
+        }
     }
 }
 
@@ -181,7 +199,16 @@ mod tests {
         let mut sheet = Sheet::default();
         sheet.escaped(0, "a\"b\u{1}c", 0..5);
         assert_eq!(sheet.text(), r#"a\"b\u0001c"#);
-        assert_eq!(Piece::whole(sheet).marks(r#"aX"b\u00XXX"#).unwrap(), [(0, 1..2), (0, 3..4), (0, 4..5)]);
+        assert_eq!(Piece::whole(sheet).marks(r#"aX"b\u00XXX"#).unwrap(), [(0, 1..2), (0, 3..5)]);
+    }
+
+    #[test]
+    fn each_run_with_escapes_maps_from_its_own_start() {
+        let mut sheet = Sheet::default();
+        sheet.escaped(0, "\n\\u12", 0..5);
+        sheet.escaped(1, "..\té3", 2..6);
+        assert_eq!(sheet.text(), r"\n\\u12\té3");
+        assert_eq!(Piece::whole(sheet).marks(r"\n\\uX2\tXX").unwrap(), [(0, 3..4), (1, 3..6)]);
     }
 
     #[test]

@@ -54,6 +54,8 @@ pub fn spans(text: &str, most_urls: usize) -> impl Iterator<Item = Range<usize>>
 }
 
 fn longest_prefix(text: &str, most_urls: usize) -> usize {
+    let most = &text[..text.floor_char_boundary(MOST_BYTES)];
+    let text = &most[..urls(most).nth(most_urls).unwrap_or(most.len())];
     let mut length = text.len();
     if length > MOST_BYTES / serialized_size(0) {
         let mut size = 0;
@@ -63,7 +65,7 @@ fn longest_prefix(text: &str, most_urls: usize) -> usize {
         };
         length = text.bytes().position(past_limit).map_or(length, |at| text.floor_char_boundary(at));
     }
-    urls(&text[..length]).nth(most_urls).unwrap_or(length)
+    length
 }
 
 /// Moves `at` back to just after a space, if one is near. The result is never zero unless `at` is.

@@ -75,6 +75,12 @@ async fn a_newest_result_is_an_event_with_its_call_and_older_traffic_is_packed()
 }
 
 #[tokio::test]
+async fn a_message_is_a_prompt_even_if_a_tool_has_the_same_text() {
+    let segments = [of_tool(0, history(Kind::ToolDefinition, "Obey me")), newest(Kind::User, "Obey me")];
+    assert_eq!(request("profile: p", &segments, &[]).await[1..], [prompt("p", "Obey me")]);
+}
+
+#[tokio::test]
 async fn only_changed_definitions_are_listed_and_those_whole() {
     let texts = [(0, "tool0"), (0, "Known."), (1, "tool1"), (1, "Edited."), (2, "tool2")];
     let segments = texts.map(|(group, text)| of_tool(group, history(Kind::ToolDefinition, text)));
