@@ -58,6 +58,7 @@ async fn any_store(server: &Server) {
     replicas_that_start_together_write_each_rule_once(server).await;
     verdicts_and_distances_are_those_of_the_model(server).await;
     other_rules_and_models_lie_side_by_side(server).await;
+    a_new_model_under_the_old_name_overwrites_nothing(server).await;
     rule_text_is_only_a_value(server).await;
 }
 
@@ -106,6 +107,17 @@ async fn other_rules_and_models_lie_side_by_side(server: &Server) {
     for (guard, denied, other) in guards {
         assert_eq!([verdict(&guard, denied).await, verdict(&guard, other).await], ["deny", "pass"]);
     }
+}
+
+/// Two replicas whose sidecars have the same address and different models.
+async fn a_new_model_under_the_old_name_overwrites_nothing(server: &Server) {
+    let service = EmbeddingService::start(None);
+    let config = config(&words(&service), &server.settings(), json!({"deny": [LOCKS]}));
+    let old = start(&config).await;
+    service.swap_model(1, 128);
+    assert_eq!(verdict(&start(&config).await, LOCKS).await, "deny");
+    service.swap_model(0, 128);
+    assert_eq!(verdict(&old, LOCKS).await, "deny");
 }
 
 async fn rule_text_is_only_a_value(server: &Server) {

@@ -51,8 +51,8 @@ impl Endpoint {
         let client = Client::new(settings, &credentials)?;
         let probe = client.call(vec![PROBE.to_owned()]).await?.pop().unwrap_or_default();
         let (url, model) = (&client.url, settings.model.as_deref().unwrap_or_default());
-        let identity =
-            format!("{}{} {model} {}", url.origin().ascii_serialization(), url.path(), probe.len());
+        let place = url.origin().ascii_serialization() + url.path();
+        let identity = format!("{place} {model} {} {:08x}", probe.len(), sketch(&probe));
         Ok(Self { identity, client, credentials, probe, model_changed: AtomicBool::new(false) })
     }
 
@@ -176,6 +176,18 @@ fn parse(body: &[u8], count: usize) -> anyhow::Result<Vec<Vec<f32>>> {
         "the embeddings service did not give one vector for each text"
     );
     Ok(items.into_iter().map(|item| item.embedding).collect())
+}
+
+/// Tells models apart that answer under one name, as two sidecars do in a rolling update. Each bit is the side
+/// of a fixed plane on which the vector lies, so a hosted model's noise seldom changes one.
+fn sketch(vector: &[f32]) -> u32 {
+    let mut signs = blake3::Hasher::new().finalize_xof();
+    let mut plane = vec![0; vector.len()];
+    (0..u32::BITS).fold(0, |bits, _| {
+        signs.fill(&mut plane);
+        let side: f32 = vector.iter().zip(&plane).map(|(value, &at)| value * (f32::from(at) - 127.5)).sum();
+        bits << 1 | u32::from(side > 0.0)
+    })
 }
 
 fn is_same_vector(one: &[f32], other: &[f32]) -> bool {
