@@ -2,13 +2,14 @@
 
 mod authz;
 mod commands;
-mod documents;
 mod envoy_config;
 mod errors;
 mod listeners;
+mod manual;
 mod policies;
 mod reload;
 mod rollout;
+mod schema;
 mod shutdown;
 mod telemetry;
 

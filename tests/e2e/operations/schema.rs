@@ -1,4 +1,4 @@
-//! The schema and the manual keep up with the code.
+//! The config's schema, reference and examples keep up with the code.
 
 use std::fs;
 
@@ -7,32 +7,22 @@ use serde_json::Value;
 use tempfile::NamedTempFile;
 use testkit::tools;
 
+use super::manual::{blocks, pages, read};
 use super::{run, text};
 use crate::harness::{binary, yaml};
 
 const SCHEMA: &str = "docs/config.schema.json";
 
-fn read(path: &str) -> String {
-    fs::read_to_string(tools::root().join(path)).unwrap()
-}
-
 /// The YAML blocks of the manual that have a section of the config at their top level, with their page.
 fn examples() -> Vec<(String, String)> {
     let sections = yaml(&Config::json_schema())["properties"].take();
-    let docs = fs::read_dir(tools::root().join("docs")).unwrap();
-    let docs = docs.map(|page| format!("docs/{}", page.unwrap().file_name().display()));
-    let pages = docs.chain(["README.md".to_owned()]);
+    let is_config = |block: &String| {
+        block.lines().filter_map(|line| line.split_once(':')).any(|(key, _)| sections.get(key).is_some())
+    };
     let mut examples = Vec::new();
-    for page in pages.filter(|page| page.ends_with(".md") && tools::root().join(page).exists()) {
-        for block in read(&page).split("```yaml\n").skip(1).filter_map(|rest| rest.split("```").next()) {
-            if block
-                .lines()
-                .filter_map(|line| line.split_once(':'))
-                .any(|(key, _)| sections.get(key).is_some())
-            {
-                examples.push((page.clone(), block.to_owned()));
-            }
-        }
+    for page in pages() {
+        examples
+            .extend(blocks(&page, "yaml").into_iter().filter(is_config).map(|block| (page.clone(), block)));
     }
     assert!(examples.len() >= 5);
     examples
