@@ -25,6 +25,8 @@ pub struct Layout {
     pub part: ReplyPart,
     /// Whether a payload that is not JSON is scanned as plain text instead of being unreadable.
     pub takes_text: bool,
+    /// Whether it may be a file that is being downloaded, which counts as media.
+    pub takes_binary: bool,
 }
 
 /// What one frame says.
@@ -58,11 +60,7 @@ pub struct HeldFrame {
 
 impl Layout {
     pub fn read(self, frame: &Frame, call: &Call<'_>) -> Result<Said, Refusal> {
-        if call.endpoint.format.is_generic()
-            && self.takes_text
-            && self.part == ReplyPart::Whole
-            && charset::is_binary(&frame.bytes)
-        {
+        if self.takes_binary && charset::is_binary(&frame.bytes) {
             return Ok(Said {
                 reading: Reading { has_media: true, ..Reading::default() },
                 ..Said::default()

@@ -76,10 +76,14 @@ impl Hold {
         let takes_text = is_error
             || format.is_mcp()
             || !call.endpoint.is_known && !media_type(content_type).ends_with("json");
+        let takes_binary = takes_text
+            && format.is_generic()
+            && part == ReplyPart::Whole
+            && !media_type(content_type).starts_with("text/");
         let wants_windows = policy.stream == Stream::Windowed && policy.semantic.response.is_empty();
         let is_windowed = can_stream && wants_windows && part == ReplyPart::Event && !is_error;
         Ok(Self {
-            layout: Layout { framing, part, takes_text },
+            layout: Layout { framing, part, takes_text, takes_binary },
             dialect: call.endpoint.dialect,
             decoder: Decoder::new(&headers.list("content-encoding"))?,
             has_input: false,

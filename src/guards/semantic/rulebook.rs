@@ -145,19 +145,19 @@ impl Rulebook {
         let vectors = self.backends.embedder.embed(texts).await?;
         let has_vector: Vec<_> = vectors.iter().map(Option::is_some).collect();
         let vectors = vectors.into_iter().flatten().collect();
+        let limit = |scale| match scale {
+            Scale::Whole => self.settings.max_distance,
+            Scale::Window => self.settings.window_limit(),
+        };
         let within = match list {
             // The audit line names the nearest allow rule, however far it is.
             List::Allow => 2.0,
-            List::Deny => self.settings.max_distance,
+            List::Deny => scales.iter().copied().map(limit).fold(0.0, f32::max),
         };
         let mut neighbours = self.backends.store.nearest(set, vectors, within).await?.into_iter();
         let readings = scales.into_iter().zip(has_vector).map(|(scale, has_vector)| {
             let nearest = if has_vector { neighbours.next().flatten() } else { None };
-            let limit = match scale {
-                Scale::Whole => self.settings.max_distance,
-                Scale::Window => self.settings.window_limit(),
-            };
-            Reading { nearest, matches: nearest.is_some_and(|nearest| nearest.distance <= limit) }
+            Reading { nearest, matches: nearest.is_some_and(|nearest| nearest.distance <= limit(scale)) }
         });
         Ok(readings.collect())
     }

@@ -127,6 +127,9 @@ async fn media_in_unknown_places_and_repeated_lists_cost_no_quota() {
     stack.get("/v1/files/f/content").send().await.assert_ok();
     assert_eq!(stack.service.decision(2).await["response"]["unscanned"], json!(["media"]));
     assert!(stack.airs.stats().billed_characters < 100);
+    stack.model.script(Reply::typed("text/plain").body([b"\0\x80 ", BAD.as_bytes()].concat()));
+    let answer = stack.get("/v1/files/f/content").send().await;
+    assert!(!answer.assert_refused(403, "response_blocked").contains(BAD));
 
     stack.model.script(Reply::json(&json!({"data": [{"id": "a-model"}]})));
     for scans in [1, 0] {
