@@ -88,14 +88,17 @@ pub fn exchange(input: &[u8]) {
         return;
     }
     if let Some(sent) = to_upstream.as_ref().filter(|_| policy.prompt_scan == PromptScan::Blocking) {
-        assert!(!contains(sent, FORBIDDEN) && (!contains(sent, SECRET) || has_gap(&outcome)));
+        assert!(!contains(sent, FORBIDDEN) && (!shows_secret(sent) || has_gap(&outcome)));
     }
     let mut texts = joined_deltas(&path, framing, received);
     texts.push(String::from_utf8_lossy(received).into_owned());
     for text in texts {
         // A JSON-RPC error repeats the caller's own id.
         assert!(!text.contains(FORBIDDEN) || contains(request, FORBIDDEN), "{text}");
-        assert!(!text.contains(SECRET) || contains(request, SECRET) && text.contains("jsonrpc"), "{text}");
+        assert!(
+            !shows_secret(text.as_bytes()) || contains(request, SECRET) && text.contains("jsonrpc"),
+            "{text}"
+        );
     }
 }
 
@@ -125,6 +128,12 @@ fn body_events(body: &[u8], mode: BodyMode, choices: &mut Choices<'_>) -> Vec<Ev
 
 fn headers(pairs: &[(&str, &str)]) -> Headers {
     Headers(pairs.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())).collect())
+}
+
+/// Digits that belong to an escape, as in `\u34111 1111`, are no part of the text.
+fn shows_secret(bytes: &[u8]) -> bool {
+    let is_escaped = |at: usize| contains(&bytes[at.saturating_sub(5)..at], "\\u");
+    memchr::memmem::find_iter(bytes, SECRET).any(|at| !is_escaped(at))
 }
 
 fn has_gap(outcome: &Outcome) -> bool {
