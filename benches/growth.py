@@ -9,11 +9,20 @@ from .processes import require
 from .report import Report
 
 STREAMS = 2000
+EVENTS_A_SECOND = 2
+STREAM_SECONDS = 20
 REPEATS = 9
 
 
 def memory(mocks: Mocks, _: list[Gateway], report: Report) -> None:
-    pace = ("--reply-characters", "8000", "--delta-characters", "40", "--pace-ms", "500")
+    pace = (
+        "--reply-characters",
+        "8000",
+        "--delta-characters",
+        "40",
+        "--pace-ms",
+        str(1000 // EVENTS_A_SECOND),
+    )
     with mocks.running("--latency-ms", "300", *pace), ours(mocks) as gateway:
         assert gateway.guard
         time.sleep(1)
@@ -24,7 +33,10 @@ def memory(mocks: Mocks, _: list[Gateway], report: Report) -> None:
             connection.request("POST", CHAT_PATH, chat_body([message("user", f"{n}.", 1000)], True), HEADERS)
         responses = [connection.getresponse() for connection in connections]
         require(all(response.status == 200 for response in responses), "some streams were refused")
-        time.sleep(20)
+        cpu = gateway.guard.cpu_seconds()
+        time.sleep(STREAM_SECONDS)
+        cpu, events = gateway.guard.cpu_seconds() - cpu, STREAMS * EVENTS_A_SECOND * STREAM_SECONDS
+        report.add("Guard's CPU per streamed event, scans included, ms", OURS, cpu * 1000 / events)
         still_open = f"airs_extproc_open_exchanges {STREAMS}\n" in fetch(gateway.admin, "GET", "/metrics")
         require(still_open and mocks.take_counts()[0] > 3 * STREAMS, "some streams ended or stalled")
         report.at_most(f"Peak memory with {STREAMS:,} open streams, MB", gateway.guard.peak_mb(), 200)

@@ -24,6 +24,12 @@ pub fn envoy() -> PathBuf {
         .map_or_else(|| installed(&format!("envoy-{ENVOY_VERSION}/envoy/_bin/envoy")), PathBuf::from)
 }
 
+/// Whether that Envoy is of this release, such as "1.39".
+pub fn envoy_is(release: &str) -> bool {
+    let output = Command::new(envoy()).arg("--version").output().expect("Envoy runs");
+    String::from_utf8_lossy(&output.stdout).contains(&format!("/{release}."))
+}
+
 /// The Python that has the official SDKs.
 pub fn python() -> Command {
     Command::new(installed("venv/bin/python"))

@@ -1,4 +1,4 @@
-//! The manual's links lead somewhere, and its terminal sessions are what the commands print.
+//! The manual's links lead somewhere, and its console examples are what the commands print.
 
 use std::fs;
 use std::path::Path;
@@ -33,15 +33,15 @@ fn anchors(page: &Path) -> Vec<String> {
     fs::read_to_string(page).unwrap().lines().filter(|line| line.starts_with('#')).map(anchor).collect()
 }
 
-/// The commands of a terminal session, each with what it is shown to print.
-fn commands(session: &str) -> Vec<(String, String)> {
+/// The commands of a console example, each with what it is shown to print.
+fn commands(example: &str) -> Vec<(String, String)> {
     let mut commands = Vec::<(String, String)>::new();
-    for line in session.lines() {
+    for line in example.lines() {
         match (line.strip_prefix("$ "), commands.last_mut()) {
             (Some(command), _) => commands.push((command.to_owned(), String::new())),
             (None, Some((command, _))) if command.ends_with('|') => command.push_str(line),
             (None, Some((_, shown))) => shown.extend([line, "\n"]),
-            (None, None) => panic!("a session starts with a command: {session}"),
+            (None, None) => panic!("an example starts with a command: {example}"),
         }
     }
     commands
@@ -65,11 +65,11 @@ fn every_link_leads_to_a_file_and_a_heading() {
 }
 
 #[tokio::test]
-async fn every_terminal_session_prints_what_it_shows() {
+async fn every_console_example_prints_what_it_shows() {
     let binaries = Path::new(env!("CARGO_BIN_EXE_airs-extproc")).parent().unwrap();
     let mut checked = 0;
     for page in pages() {
-        // A page's sessions run on its first config.
+        // A page's examples run on its first config.
         let folder = tempfile::tempdir().unwrap();
         let config = blocks(&page, "yaml").into_iter().next().unwrap_or_default();
         fs::write(folder.path().join("config.yaml"), config).unwrap();
@@ -77,7 +77,7 @@ async fn every_terminal_session_prints_what_it_shows() {
         std::os::unix::fs::symlink(tools::installed("potion"), folder.path().join("models/potion-base-8M"))
             .unwrap();
 
-        for (command, shown) in blocks(&page, "console").iter().flat_map(|session| commands(session)) {
+        for (command, shown) in blocks(&page, "console").iter().flat_map(|example| commands(example)) {
             if let Some(file) = command.strip_prefix("cat ") {
                 fs::write(folder.path().join(file), shown).unwrap();
                 continue;
