@@ -145,11 +145,8 @@ impl Args {
 
     fn events(&self, body: Vec<u8>) -> Vec<Event> {
         let reply_type = reply_type(&body).or(self.reply.then_some("application/json"));
-        let headers = |pairs: &[(&str, &str)]| {
-            Headers(pairs.iter().map(|&(k, v)| (k.to_owned(), v.to_owned())).collect())
-        };
         let head = Event::RequestHead(Box::new(RequestHead {
-            headers: headers(&[
+            headers: Headers::of(&[
                 (":method", if reply_type.is_some() { "GET" } else { "POST" }),
                 (":path", &self.path),
             ]),
@@ -158,7 +155,7 @@ impl Args {
             ..RequestHead::default()
         }));
         let Some(content_type) = reply_type else { return vec![head, Event::RequestBody(body)] };
-        let headers = headers(&[(":status", "200"), ("content-type", content_type)]);
+        let headers = Headers::of(&[(":status", "200"), ("content-type", content_type)]);
         let reply = Event::ReplyHead(ReplyHead { headers, has_body: true, is_local: Some(false) });
         vec![head, reply, Event::ReplyBody { bytes: body, end: true }]
     }

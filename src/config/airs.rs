@@ -8,6 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use url::{Host, Url};
 
+use super::checks::Findings;
 use super::{Fault, Secret};
 
 const SCAN_PATH: &str = "/v1/scan/sync/request";
@@ -150,15 +151,9 @@ impl Airs {
     pub fn scan_url(&self) -> Result<Url, &'static str> {
         let base = self.endpoint.clone().unwrap_or_else(|| self.region.unwrap_or(Region::Us).base_url());
         let mut url = Url::parse(&base).map_err(|_| "not a URL such as https://host")?;
-        let loopback = match url.host() {
-            Some(Host::Domain(name)) => name == "localhost",
-            Some(Host::Ipv4(address)) => address.is_loopback(),
-            Some(Host::Ipv6(address)) => address.is_loopback(),
-            None => false,
-        };
         match url.scheme() {
             "https" => {}
-            "http" if loopback => {}
+            "http" if is_loopback(&url) => {}
             "http" => {
                 return Err(
                     "plain http would expose the key and the prompts: use https, or a loopback address",
@@ -176,37 +171,48 @@ impl Airs {
     }
 }
 
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
+    }
+}
+
 impl super::Config {
     /// What is wrong with `airs`, `cache` and `redis`.
     pub fn airs_faults(&self) -> Vec<Fault> {
         let Self { airs, cache, redis, .. } = self;
         let mut faults =
             Vec::from_iter(airs.scan_url().err().map(|problem| Fault::new("airs.endpoint", problem)));
-        let mut check = |faulty: bool, place: &str, problem: &str| {
-            faults.extend(faulty.then(|| Fault::new(place, problem)));
-        };
-        check(
+        let mut findings = Findings::under("", &mut faults);
+        findings.fault_if(
             airs.region.is_some() && airs.endpoint.is_some(),
             "airs.endpoint",
             "set either region or endpoint",
         );
         let both_files = airs.api_key_file.is_some() && airs.api_token_file.is_some();
-        check(both_files, "airs.api_token_file", "set either api_key_file or api_token_file");
+        findings.fault_if(both_files, "airs.api_token_file", "set either api_key_file or api_token_file");
         for (place, wait) in [
             ("airs.timeout", airs.timeout),
             ("airs.connect_timeout", airs.connect_timeout),
             ("airs.breaker.cooldown", airs.breaker.cooldown),
         ] {
-            check(wait.is_zero() || wait > LONGEST_WAIT, place, "must be more than 0s and at most 1h");
+            findings.fault_if(
+                wait.is_zero() || wait > LONGEST_WAIT,
+                place,
+                "must be more than 0s and at most 1h",
+            );
         }
-        check(airs.retries > MOST_RETRIES, "airs.retries", "must be at most 10");
-        check(cache.ttl > LONGEST_TTL, "cache.ttl", "must be at most 30 days");
-        check(
+        findings.fault_if(airs.retries > MOST_RETRIES, "airs.retries", "must be at most 10");
+        findings.fault_if(cache.ttl > LONGEST_TTL, "cache.ttl", "must be at most 30 days");
+        findings.fault_if(
             !cache.ttl.is_zero() && cache.max_bytes < ByteSize::kib(1),
             "cache.max_bytes",
             "must be at least 1KiB; `ttl: 0s` turns the cache off",
         );
-        check(
+        findings.fault_if(
             redis.as_ref().is_some_and(|redis| redis::Client::open(redis.url.as_str()).is_err()),
             "redis.url",
             "not a Redis URL such as redis://host:6379 or rediss://user:password@host",

@@ -8,7 +8,7 @@ use crate::telemetry::metrics::DETECTORS;
 const LONGEST_PROFILE: usize = 100;
 
 /// Collects the faults under one place.
-struct Findings<'a> {
+pub(super) struct Findings<'a> {
     place: String,
     faults: &'a mut Vec<Fault>,
 }
@@ -16,9 +16,9 @@ struct Findings<'a> {
 impl Config {
     pub(super) fn cross_check(&self, gaps: &Gaps) -> Vec<Fault> {
         let mut faults = Vec::new();
-        self.check_service(Findings { place: String::new(), faults: &mut faults });
+        self.check_service(Findings::under("", &mut faults));
         for (name, policy) in &self.policies {
-            let mut findings = Findings { place: format!("policies.{name}"), faults: &mut faults };
+            let mut findings = Findings::under(format!("policies.{name}"), &mut faults);
             findings.require(
                 is_policy_name(name),
                 "",
@@ -28,7 +28,7 @@ impl Config {
         }
         let mut reachable = true;
         for (route, index) in self.routes.iter().zip(gaps.indexes("routes")) {
-            let mut findings = Findings { place: format!("routes[{index}]"), faults: &mut faults };
+            let mut findings = Findings::under(format!("routes[{index}]"), &mut faults);
             findings.require(reachable, "", "is never reached, since an earlier route has no condition");
             reachable &= route.has_condition() || gaps.lie_in(&findings.place);
             if !gaps.covers(&format!("policies.{}", route.policy)) {
@@ -71,7 +71,7 @@ impl Config {
 
 impl Policy {
     fn check(&self, mut findings: Findings<'_>) {
-        let has_rules = !(self.semantic.prompt.is_empty() && self.semantic.response.is_empty());
+        let has_rules = !self.semantic.is_empty();
         findings.require(
             self.profile.is_some() || has_rules,
             "profile",
@@ -151,7 +151,15 @@ pub fn is_policy_name(name: &str) -> bool {
     !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-./:".contains(&byte))
 }
 
-impl Findings<'_> {
+impl<'a> Findings<'a> {
+    pub fn under(place: impl Into<String>, faults: &'a mut Vec<Fault>) -> Self {
+        Self { place: place.into(), faults }
+    }
+
+    pub fn fault_if(&mut self, is_wrong: bool, key: &str, problem: &str) {
+        self.require(!is_wrong, key, problem);
+    }
+
     fn add(&mut self, key: &str, problem: impl Into<String>) {
         let dot = if self.place.is_empty() || key.is_empty() { "" } else { "." };
         self.faults.push(Fault::new(format!("{}{dot}{key}", self.place), problem));

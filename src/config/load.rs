@@ -85,7 +85,7 @@ impl Config {
         if faults.is_empty() { Ok(config) } else { Err(Faults(faults)) }
     }
 
-    fn uses_airs(&self) -> bool {
+    pub fn uses_airs(&self) -> bool {
         self.policies.values().any(|policy| policy.profile.is_some())
     }
 

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use url::Url;
 
+use super::checks::Findings;
 use super::{Fault, Policy};
 use crate::refusal::Phase;
 use crate::segment::Kind;
@@ -196,41 +197,34 @@ impl std::fmt::Debug for PrivateUrl {
 }
 
 impl super::Config {
+    pub fn uses_rules(&self) -> bool {
+        self.policies.values().any(|policy| !policy.semantic.is_empty())
+    }
+
     /// What is wrong with `embeddings`, `vector_store` and each policy's `semantic`.
     pub fn semantic_faults(&self) -> Vec<Fault> {
         let mut faults = Vec::new();
-        let has_rules = self.policies.values().any(|policy| !policy.semantic.is_empty());
         match &self.embeddings {
-            Some(embeddings) => check_embeddings(embeddings, &mut section(&mut faults, "embeddings")),
-            None if has_rules => {
+            Some(embeddings) => check_embeddings(embeddings, Findings::under("embeddings", &mut faults)),
+            None if self.uses_rules() => {
                 faults.push(Fault::new("embeddings", "semantic rules need model_dir, or url and model"));
             }
             None => {}
         }
-        check_store(&self.vector_store, &mut section(&mut faults, "vector_store"));
+        check_store(&self.vector_store, Findings::under("vector_store", &mut faults));
         for (name, policy) in &self.policies {
             for phase in [Phase::Prompt, Phase::Response] {
                 let place = format!("policies.{name}.semantic.{}", phase.as_str());
-                check_rules(policy, phase, &mut section(&mut faults, &place));
+                check_rules(policy, phase, Findings::under(place, &mut faults));
             }
         }
         faults
     }
 }
 
-/// Takes whether a setting is wrong, its key and the problem.
-trait Report: FnMut(bool, &str, &str) {}
-impl<F: FnMut(bool, &str, &str)> Report for F {}
-
-fn section(faults: &mut Vec<Fault>, place: &str) -> impl Report {
-    move |wrong: bool, key: &str, problem: &str| {
-        faults.extend(wrong.then(|| Fault::new(format!("{place}.{key}"), problem)));
-    }
-}
-
-fn check_embeddings(embeddings: &Embeddings, fault_if: &mut impl Report) {
+fn check_embeddings(embeddings: &Embeddings, mut findings: Findings<'_>) {
     let Embeddings { model_dir, url, model, api_key_header, .. } = embeddings;
-    fault_if(model_dir.is_some() == url.is_some(), "model_dir", "set either model_dir or url");
+    findings.fault_if(model_dir.is_some() == url.is_some(), "model_dir", "set either model_dir or url");
     let Some(url) = url else {
         for (is_set, key) in [
             (model.is_some(), "model"),
@@ -239,66 +233,70 @@ fn check_embeddings(embeddings: &Embeddings, fault_if: &mut impl Report) {
             (api_key_header.is_some(), "api_key_header"),
             (embeddings.ca_file.is_some(), "ca_file"),
         ] {
-            fault_if(is_set, key, "applies only with url");
+            findings.fault_if(is_set, key, "applies only with url");
         }
         return;
     };
-    fault_if(!url.has_scheme(&["http", "https"]), "url", "must be an http:// or https:// URL");
-    fault_if(model.as_deref().is_none_or(str::is_empty), "model", "is required with url");
-    fault_if(embeddings.dimensions == Some(0), "dimensions", "must be more than 0");
-    fault_if(!(2..=2048).contains(&embeddings.batch_size), "batch_size", "must be from 2 to 2048");
-    fault_if(embeddings.timeout.is_zero(), "timeout", "must be more than 0s");
+    findings.fault_if(!url.has_scheme(&["http", "https"]), "url", "must be an http:// or https:// URL");
+    findings.fault_if(model.as_deref().is_none_or(str::is_empty), "model", "is required with url");
+    findings.fault_if(embeddings.dimensions == Some(0), "dimensions", "must be more than 0");
+    findings.fault_if(!(2..=2048).contains(&embeddings.batch_size), "batch_size", "must be from 2 to 2048");
+    findings.fault_if(embeddings.timeout.is_zero(), "timeout", "must be more than 0s");
     if let Some(header) = api_key_header {
-        fault_if(http::HeaderName::try_from(header).is_err(), "api_key_header", "is not a header name");
-        fault_if(embeddings.api_key_file.is_none(), "api_key_header", "needs api_key_file");
+        findings.fault_if(
+            http::HeaderName::try_from(header).is_err(),
+            "api_key_header",
+            "is not a header name",
+        );
+        findings.fault_if(embeddings.api_key_file.is_none(), "api_key_header", "needs api_key_file");
     }
 }
 
-fn check_store(store: &VectorStore, fault_if: &mut impl Report) {
+fn check_store(store: &VectorStore, mut findings: Findings<'_>) {
     let (schemes, problem) = match store.kind {
         StoreKind::Redis => (["redis", "rediss"], "must be a redis:// or rediss:// URL"),
         StoreKind::Pgvector => (["postgres", "postgresql"], "must be a postgres:// URL"),
         StoreKind::Memory => {
             let names_a_server =
                 store.url.is_some() || store.password_file.is_some() || store.ca_file.is_some();
-            return fault_if(names_a_server, "kind", "must be redis or pgvector to use a server");
+            return findings.fault_if(names_a_server, "kind", "must be redis or pgvector to use a server");
         }
     };
-    fault_if(!store.url.as_ref().is_some_and(|url| url.has_scheme(&schemes)), "url", problem);
+    findings.fault_if(!store.url.as_ref().is_some_and(|url| url.has_scheme(&schemes)), "url", problem);
     let is_plain_redis = store.url.as_ref().is_some_and(|url| url.has_scheme(&["redis"]));
-    fault_if(is_plain_redis && store.ca_file.is_some(), "ca_file", "needs a rediss:// URL");
-    fault_if(store.timeout.is_zero(), "timeout", "must be more than 0s");
+    findings.fault_if(is_plain_redis && store.ca_file.is_some(), "ca_file", "needs a rediss:// URL");
+    findings.fault_if(store.timeout.is_zero(), "timeout", "must be more than 0s");
 }
 
-fn check_rules(policy: &Policy, phase: Phase, fault_if: &mut impl Report) {
+fn check_rules(policy: &Policy, phase: Phase, mut findings: Findings<'_>) {
     let rules = policy.semantic.rules(phase);
     let (scans_words, scans_any) = match phase {
         Phase::Prompt => (policy.scans(Kind::User), policy.scans_requests()),
         Phase::Response => (policy.scans(Kind::Response), policy.scans_replies()),
     };
     for (name, list, sees_text) in [("allow", &rules.allow, scans_words), ("deny", &rules.deny, scans_any)] {
-        fault_if(
+        findings.fault_if(
             !list.is_empty() && !sees_text,
             name,
             "the policy's scan leaves out the text for these rules",
         );
         for (position, rule) in list.iter().enumerate() {
             let key = format!("{name}[{position}]");
-            fault_if(rule.trim().is_empty(), &key, "is empty");
-            fault_if(rule.contains('\0'), &key, "has a NUL character");
+            findings.fault_if(rule.trim().is_empty(), &key, "is empty");
+            findings.fault_if(rule.contains('\0'), &key, "has a NUL character");
             let too_long = rule.chars().count() > LONGEST_RULE;
-            fault_if(too_long, &key, &format!("is longer than {LONGEST_RULE} characters"));
+            findings.fault_if(too_long, &key, &format!("is longer than {LONGEST_RULE} characters"));
         }
     }
     // At 1, unrelated texts match.
     let is_usable = |distance: f32| distance > 0.0 && distance < 1.0;
     let out_of_range = "must be more than 0 and less than 1";
-    fault_if(!is_usable(rules.max_distance), "max_distance", out_of_range);
-    fault_if(!rules.window_max_distance.is_none_or(is_usable), "window_max_distance", out_of_range);
+    findings.fault_if(!is_usable(rules.max_distance), "max_distance", out_of_range);
+    findings.fault_if(!rules.window_max_distance.is_none_or(is_usable), "window_max_distance", out_of_range);
     let looser = rules.window_max_distance.is_some_and(|limit| limit > rules.max_distance);
-    fault_if(looser, "window_max_distance", "must not be more than max_distance");
+    findings.fault_if(looser, "window_max_distance", "must not be more than max_distance");
     let misplaced = rules.disable_streaming && phase == Phase::Prompt;
-    fault_if(misplaced, "disable_streaming", "belongs under response");
+    findings.fault_if(misplaced, "disable_streaming", "belongs under response");
 }
 
 #[cfg(test)]

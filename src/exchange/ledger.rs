@@ -5,12 +5,12 @@ use std::time::{Duration, Instant, SystemTime};
 
 use super::call::Call;
 use crate::guards::Evidence;
+use crate::guards::airs::gravity;
 use crate::refusal::{Code, Phase};
 use crate::telemetry::{Decision, PhaseRecord, Timeline, Wait};
 
 /// Keeps the record of a stream that stays open for days small.
 const MAX_LISTED: usize = 64;
-const CATEGORIES_BY_GRAVITY: [&str; 4] = ["benign", "timeout", "error", "malicious"];
 
 pub(super) struct Ledger {
     pub prompt: PhaseLedger,
@@ -219,9 +219,7 @@ impl Outcome {
 }
 
 fn graver(one: Option<&'static str>, other: Option<&'static str>) -> Option<&'static str> {
-    one.into_iter()
-        .chain(other)
-        .max_by_key(|category| CATEGORIES_BY_GRAVITY.iter().position(|known| known == category))
+    std::cmp::max_by_key(one, other, |&category| gravity(category))
 }
 
 fn milliseconds(duration: Duration) -> f64 {

@@ -116,6 +116,10 @@ pub struct Denial {
 }
 
 impl Headers {
+    pub fn of(pairs: &[(&str, &str)]) -> Self {
+        Self(pairs.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())).collect())
+    }
+
     /// The first value, or the empty string.
     pub fn get(&self, name: &str) -> &str {
         self.0.iter().find(|header| header.0 == name).map_or("", |header| &header.1)

@@ -138,10 +138,8 @@ impl Case {
     }
 
     fn input(&self) -> std::collections::VecDeque<Event> {
-        let headers =
-            |pairs: [(&str, &str); 2]| Headers(pairs.map(|(name, value)| (name.into(), value.into())).into());
-        let request = headers([(":method", "GET"), (":path", &self.format.path(true))]);
-        let reply = headers([(":status", "200"), ("content-type", self.format.stream_content_type())]);
+        let request = Headers::of(&[(":method", "GET"), (":path", &self.format.path(true))]);
+        let reply = Headers::of(&[(":status", "200"), ("content-type", self.format.stream_content_type())]);
         let mut input = vec![
             Event::RequestHead(Box::new(RequestHead { headers: request, ..RequestHead::default() })),
             Event::ReplyHead(ReplyHead { headers: reply, has_body: true, is_local: Some(false) }),

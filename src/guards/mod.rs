@@ -71,10 +71,9 @@ pub struct Evidence {
 impl Guards {
     /// Builds the guards, keeping what `previous` holds that the new config does not outdate.
     pub async fn new(config: &Config, previous: Option<&Self>) -> anyhow::Result<Self> {
-        let uses_airs = config.policies.values().any(|policy| policy.profile.is_some());
         let previous_airs = previous.and_then(|guards| guards.airs.as_ref());
         Ok(Self {
-            airs: uses_airs.then(|| AirsGuard::new(config, previous_airs)).transpose()?,
+            airs: config.uses_airs().then(|| AirsGuard::new(config, previous_airs)).transpose()?,
             semantic: SemanticGuard::new(config, previous.map(|guards| &guards.semantic)).await?,
         })
     }

@@ -55,7 +55,7 @@ pub fn exchange(input: &[u8]) {
     let mut events = request_events(&path, request, policy_name);
     let status = choices.among(&["200", "200", "200", "200", "400"]);
     let headers =
-        headers(&[(":status", status), ("content-type", content_type), ("content-encoding", encoding)]);
+        Headers::of(&[(":status", status), ("content-type", content_type), ("content-encoding", encoding)]);
     events.push_back(Event::ReplyHead(ReplyHead { headers, has_body: true, is_local: Some(false) }));
     let reply_mode = choices.among(&[BodyMode::FullDuplex, BodyMode::FullDuplex, BodyMode::Buffered]);
     events.extend(body_events(&encoded, reply_mode, &mut choices));
@@ -104,7 +104,7 @@ pub fn exchange(input: &[u8]) {
 
 fn request_events(path: &str, body: &[u8], policy: &str) -> VecDeque<Event> {
     let head = RequestHead {
-        headers: headers(&[(":method", if body.is_empty() { "GET" } else { "POST" }), (":path", path)]),
+        headers: Headers::of(&[(":method", if body.is_empty() { "GET" } else { "POST" }), (":path", path)]),
         has_body: !body.is_empty(),
         named_policy: Some(policy.to_owned()),
         ..RequestHead::default()
@@ -124,10 +124,6 @@ fn body_events(body: &[u8], mode: BodyMode, choices: &mut Choices<'_>) -> Vec<Ev
         .map(|bytes| Event::ReplyBody { bytes: bytes.to_vec(), end: false })
         .chain([end])
         .collect()
-}
-
-fn headers(pairs: &[(&str, &str)]) -> Headers {
-    Headers(pairs.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())).collect())
 }
 
 /// Digits that belong to an escape, as in `\u34111 1111`, are no part of the text.

@@ -17,7 +17,7 @@ use super::plan::{self, Plan, Scan};
 use super::request::Origin;
 use super::scanner::{Batch, Bill};
 use super::sheet::{Mark, Piece};
-use super::verdict::{CATEGORIES, MOST_DETECTORS, Verdict};
+use super::verdict::{MOST_DETECTORS, Verdict, gravity};
 use super::{AirsGuard, Finding, lock, profile_for};
 use crate::config::{Gate, Policy};
 use crate::guards::{Evidence, Inquiry};
@@ -328,7 +328,6 @@ impl Record {
 
     fn note(&mut self, verdict: &Verdict, blocks: bool) {
         let Evidence { scan_ids, category, detectors, .. } = &mut self.evidence;
-        let gravity = |category| CATEGORIES.iter().position(|&known| Some(known) == category);
         let decides = blocks || gravity(verdict.category()) > gravity(*category);
         if decides {
             *category = verdict.category();

@@ -31,6 +31,7 @@ use cache::Cache;
 use hearing::Hearing;
 use scanner::Scanner;
 use shared::Shared;
+pub use verdict::gravity;
 
 pub struct AirsGuard {
     scanner: Scanner,

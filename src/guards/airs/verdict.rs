@@ -12,7 +12,7 @@ use super::sheet::{Mark, Piece};
 pub const MOST_DETECTORS: usize = 32;
 const LONGEST_TOKEN: usize = 64;
 /// From the mildest to the gravest.
-pub const CATEGORIES: [&str; 4] = ["benign", "timeout", "error", "malicious"];
+const CATEGORIES: [&str; 4] = ["benign", "timeout", "error", "malicious"];
 
 #[derive(Debug, Default, Deserialize)]
 pub struct Verdict {
@@ -185,6 +185,11 @@ impl Verdict {
 /// `None` unless the report has an exact copy of the text in which something is masked.
 fn marks(text: &Piece, (_, masked): Report) -> Option<Vec<Mark>> {
     text.marks(masked?.data.as_deref().filter(|&copy| copy != text.text())?)
+}
+
+/// Orders categories, with none at all as the mildest.
+pub fn gravity(category: Option<&str>) -> Option<usize> {
+    CATEGORIES.iter().position(|&known| Some(known) == category)
 }
 
 fn is_token(text: &str) -> bool {

@@ -71,7 +71,7 @@ impl SemanticGuard {
     }
 
     async fn build(config: &Config, store: &VectorStore, previous: Option<&Self>) -> anyhow::Result<Self> {
-        if config.policies.values().all(|policy| policy.semantic.is_empty()) {
+        if !config.uses_rules() {
             return Ok(Self::default());
         }
         let embeddings = config.embeddings.as_ref().context("semantic rules need `embeddings`")?;

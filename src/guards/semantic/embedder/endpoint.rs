@@ -7,10 +7,9 @@ use anyhow::{Context, anyhow, bail, ensure};
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::Deserialize;
-use url::{Host, Url};
+use url::Url;
 
-use crate::config::Embeddings;
-use crate::config::Secret;
+use crate::config::{Embeddings, Secret, is_loopback};
 use crate::guards::semantic::support::{Credentials, compute};
 use crate::guards::semantic::vector::Vector;
 
@@ -150,14 +149,6 @@ fn headers(settings: &Embeddings, key: Option<&Secret>) -> anyhow::Result<Header
         headers.insert(name, value);
     }
     Ok(headers)
-}
-
-fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        host => host == Some(Host::Domain("localhost")),
-    }
 }
 
 fn parse(body: &[u8], count: usize) -> anyhow::Result<Vec<Vec<f32>>> {
