@@ -2,6 +2,8 @@
 //!
 //! `EXTERNAL_TEST_DATA=FOLDER cargo bench --workspace --bench semantic`
 
+#![expect(deprecated, reason = "outside the crate, `GuardInput` has only its former name")]
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;

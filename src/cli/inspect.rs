@@ -73,20 +73,20 @@ async fn replay(config: &Config, events: Vec<Event>, scans: bool) -> anyhow::Res
     let wiring = Wiring::Processor { request: BodyMode::Buffered, reply: BodyMode::Buffered };
     let lease = Arc::new(Budget::default()).lease(config.limits.total_held());
     let mut exchange = Exchange::new(config, wiring, &events[0], lease, Instant::now());
-    let (mut texts, mut ending, mut denial) = (String::new(), String::new(), None);
+    let (mut texts, mut ending, mut local_reply) = (String::new(), String::new(), None);
     let unscanned = Policy::default();
     let mut nearest_rules = NearestRules::new(config);
     while let Some(event) = events.pop_front() {
         for action in exchange.handle(event, Moment { now: Instant::now(), quota_is_scarce: false }) {
             match action {
-                Action::Judge(inquiry) => {
-                    texts.extend(inquiry.segments.iter().map(describe));
-                    texts += &nearest_rules.describe(&inquiry).await?;
-                    let judgement =
-                        guards.judge(if scans { exchange.policy() } else { &unscanned }, &inquiry).await;
-                    events.push_front(Event::Judged(Box::new((inquiry, judgement))));
+                Action::Judge(input) => {
+                    texts.extend(input.segments.iter().map(describe));
+                    texts += &nearest_rules.describe(&input).await?;
+                    let result =
+                        guards.judge(if scans { exchange.policy() } else { &unscanned }, &input).await;
+                    events.push_front(Event::Judged(Box::new((input, result))));
                 }
-                Action::Send(Output::Refuse(refused)) => denial = Some(refused),
+                Action::Send(Output::Refuse(refused)) => local_reply = Some(refused),
                 Action::Send(Output::RequestBody(Some(body), _) | Output::ReplyBody(Some(body), _)) => {
                     ending = format!("passed on as: {}\n", printable(&String::from_utf8_lossy(&body)));
                 }
@@ -107,7 +107,9 @@ async fn replay(config: &Config, events: Vec<Event>, scans: bool) -> anyhow::Res
         write!(report, "verdict: {}\n{ending}", decision.outcome)?;
     }
     super::print(&report)?;
-    denial.map_or(Ok(()), |denial| bail!("refused with status {}: {}", denial.status, denial.body))
+    local_reply.map_or(Ok(()), |local_reply| {
+        bail!("refused with status {}: {}", local_reply.status, local_reply.body)
+    })
 }
 
 fn describe(segment: &Segment) -> String {

@@ -6,7 +6,7 @@ use anyhow::{Context, ensure};
 use serde::Deserialize;
 
 use crate::config::{Config, Rules};
-use crate::guards::Inquiry;
+use crate::guards::GuardInput;
 use crate::guards::semantic::{SemanticGuard, Survey};
 use crate::refusal::Phase;
 use crate::segment::{Age, Kind, Segment};
@@ -35,15 +35,15 @@ impl<'a> NearestRules<'a> {
         Self { config, guard: None }
     }
 
-    /// Empty if the inquiry's policy has no rules for its phase.
-    pub async fn describe(&mut self, inquiry: &Inquiry) -> anyhow::Result<String> {
-        let policy = &inquiry.caller.policy_name;
-        let Some(rules) = rules(self.config, policy, inquiry.phase) else { return Ok(String::new()) };
+    /// Empty if the input's policy has no rules for its phase.
+    pub async fn describe(&mut self, input: &GuardInput) -> anyhow::Result<String> {
+        let policy = &input.caller.policy_name;
+        let Some(rules) = rules(self.config, policy, input.phase) else { return Ok(String::new()) };
         let guard = match &mut self.guard {
             Some(guard) => guard,
             none => none.insert(SemanticGuard::in_memory(self.config).await?),
         };
-        list_nearest(&guard.survey(policy, inquiry.phase, &inquiry.segments).await?, rules)
+        list_nearest(&guard.survey(policy, input.phase, &input.segments).await?, rules)
     }
 }
 

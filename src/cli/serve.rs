@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use tracing::level_filters::LevelFilter;
 
 use crate::config::{Address, Environment};
-use crate::server::{self, Origin, Source};
+use crate::server::{self, ConfigOrigin, Source};
 use crate::telemetry::logs;
 
 /// One thread carries many times what a tenant's quota allows, and a host may have a hundred cores.
@@ -55,7 +55,9 @@ pub fn run(args: Args) -> ExitCode {
 }
 
 fn serve(args: Args) -> anyhow::Result<()> {
-    let origin = args.config.map_or_else(|| Origin::Profile(args.profile.unwrap_or_default()), Origin::File);
+    let origin = args
+        .config
+        .map_or_else(|| ConfigOrigin::Profile(args.profile.unwrap_or_default()), ConfigOrigin::File);
     let source =
         Source { origin, environment: Environment::of_process(), grpc: args.listen, admin: args.admin };
     let cpus = || std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(MOST_DEFAULT_THREADS));

@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::WaitForCancellationFuture;
 
 use crate::exchange::{Action, Event, Exchange, Moment, Output, Wiring};
-use crate::guards::{Guards, Inquiry, Judgement};
+use crate::guards::{GuardInput, GuardResult, Guards};
 use crate::refusal::{Code, Refusal};
 use crate::service::{Service, Snapshot};
 use crate::telemetry;
@@ -27,7 +27,7 @@ pub struct Driver<'a> {
     /// Envoy's own span, which wins over the client's header.
     pub traceparent: Option<String>,
     guards: &'a Guards,
-    scans: FuturesUnordered<BoxFuture<'a, Box<(Inquiry, Judgement)>>>,
+    scans: FuturesUnordered<BoxFuture<'a, Box<(GuardInput, GuardResult)>>>,
     drain_expired: Option<Pin<Box<WaitForCancellationFuture<'a>>>>,
     is_reported: bool,
 }
@@ -98,9 +98,9 @@ impl<'a> Driver<'a> {
                 Action::Remember(answer) => {
                     guards.airs.iter().for_each(|airs| airs.remember_answer(policy, &answer))
                 }
-                Action::Judge(inquiry) => self.scans.push(Box::pin(async move {
-                    let judgement = guards.judge(policy, &inquiry).await;
-                    Box::new((inquiry, judgement))
+                Action::Judge(input) => self.scans.push(Box::pin(async move {
+                    let result = guards.judge(policy, &input).await;
+                    Box::new((input, result))
                 })),
             }
         }

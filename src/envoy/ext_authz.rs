@@ -121,16 +121,17 @@ fn response(driver: &mut Driver<'_>) -> CheckResponse {
     for output in driver.outbox.drain(..) {
         match output {
             Output::RequestHead(edits) => ok.headers_to_remove = edits.remove,
-            Output::Refuse(denial) => denied = Some(denial),
+            Output::Refuse(local_reply) => denied = Some(local_reply),
             _ => {}
         }
     }
     // The status decides: a denied_response without it would let the request through.
     let (code, http_response) = match denied {
         None => (tonic::Code::Ok, HttpResponse::OkResponse(ok)),
-        Some(denial) => {
-            let status = Some(HttpStatus { code: denial.status.into() });
-            let denied = DeniedHttpResponse { status, headers: options(denial.headers), body: denial.body };
+        Some(local_reply) => {
+            let status = Some(HttpStatus { code: local_reply.status.into() });
+            let denied =
+                DeniedHttpResponse { status, headers: options(local_reply.headers), body: local_reply.body };
             (tonic::Code::PermissionDenied, HttpResponse::DeniedResponse(denied))
         }
     };

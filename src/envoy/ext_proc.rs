@@ -216,11 +216,11 @@ fn response(output: Output) -> Option<Outgoing> {
         }
         Output::RequestTrailers => Outgoing::RequestTrailers(TrailersResponse::default()),
         Output::ReplyTrailers => Outgoing::ResponseTrailers(TrailersResponse::default()),
-        Output::Refuse(denial) => Outgoing::ImmediateResponse(ImmediateResponse {
-            status: Some(HttpStatus { code: denial.status.into() }),
-            headers: header_mutation(HeaderEdits { set: denial.headers, remove: Vec::new() }),
-            body: denial.body.into_bytes(),
-            details: format!("airs_{}", denial.code),
+        Output::Refuse(local_reply) => Outgoing::ImmediateResponse(ImmediateResponse {
+            status: Some(HttpStatus { code: local_reply.status.into() }),
+            headers: header_mutation(HeaderEdits { set: local_reply.headers, remove: Vec::new() }),
+            body: local_reply.body.into_bytes(),
+            details: format!("airs_{}", local_reply.code),
             ..ImmediateResponse::default()
         }),
         Output::Bypass | Output::Abort => return None,

@@ -1,6 +1,6 @@
 //! What an exchange hears and what it answers, in terms that are not Envoy's.
 
-use crate::guards::{Inquiry, Judgement};
+use crate::guards::{GuardInput, GuardResult};
 use crate::refusal::Refusal;
 
 #[derive(Debug)]
@@ -15,7 +15,7 @@ pub enum Event {
         end: bool,
     },
     ReplyTrailers,
-    Judged(Box<(Inquiry, Judgement)>),
+    Judged(Box<(GuardInput, GuardResult)>),
     /// The exchange's deadline has come.
     Tick,
     /// The exchange can't go on, for a cause outside it.
@@ -27,7 +27,7 @@ pub enum Event {
 #[derive(Debug)]
 pub enum Action {
     /// To be answered with `Event::Judged`.
-    Judge(Inquiry),
+    Judge(GuardInput),
     /// A streamed answer that was judged in windows, as the client got it.
     Remember(String),
     Send(Output),
@@ -49,7 +49,7 @@ pub enum Output {
         end: bool,
     },
     ReplyTrailers,
-    Refuse(Denial),
+    Refuse(LocalReply),
     /// Leaves the rest of the exchange to the proxy, unscanned.
     Bypass,
     /// Breaks the exchange off, when it is too late for a proper refusal.
@@ -108,7 +108,7 @@ pub struct HeaderEdits {
 
 /// An HTTP reply in place of the upstream's.
 #[derive(Debug, PartialEq)]
-pub struct Denial {
+pub struct LocalReply {
     pub status: u16,
     pub headers: Vec<(&'static str, String)>,
     pub body: String,

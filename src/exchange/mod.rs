@@ -1,8 +1,8 @@
 //! One request and its reply as a state machine, with no I/O: events go in and actions come out.
 
-mod call;
-mod denial;
-mod ledger;
+mod audit;
+mod context;
+mod local_reply;
 mod message;
 mod on_reply;
 mod on_request;
@@ -15,21 +15,25 @@ mod tests;
 use std::borrow::Cow;
 use std::time::Instant;
 
-pub use message::*;
+pub(crate) use message::LocalReply;
+pub use message::{Action, BodyMode, Event, HeaderEdits, Headers, Output, ReplyHead, RequestHead, Wiring};
 
 use crate::budget::Lease;
 use crate::config::{Config, Gate, Policy};
-use crate::formats::Reading;
-use crate::guards::Inquiry;
+use crate::formats::Extraction;
+use crate::guards::GuardInput;
 use crate::refusal::{Code, Phase, Refusal};
 use crate::segment::Segment;
 use crate::telemetry::{Decision, Timeline};
-use call::Call;
-use denial::Grounds;
-use ledger::{Gap, Ledger, PhaseLedger, Progress};
+use audit::{AuditRecord, Exemption, PhaseAudit, Progress};
+use context::RequestContext;
+use local_reply::Grounds;
 use on_reply::Guarded;
 use relay::Relay;
 use request::HeldRequest;
+
+#[deprecated(note = "the former name of `LocalReply`")]
+pub type Denial = LocalReply;
 
 const BLOCKED_MEDIA: Refusal = Refusal {
     code: Code::UnreadableContent,
@@ -37,7 +41,7 @@ const BLOCKED_MEDIA: Refusal = Refusal {
 };
 
 pub struct Exchange<'a> {
-    call: Call<'a>,
+    context: RequestContext<'a>,
     request: RequestState,
     /// From the reply's head on.
     relay: Option<Relay>,
@@ -46,7 +50,7 @@ pub struct Exchange<'a> {
     /// Nothing more is owed to the proxy.
     is_answered: bool,
     is_refused: bool,
-    ledger: Ledger,
+    audit: AuditRecord,
     lease: Lease,
     actions: Vec<Action>,
 }
@@ -71,18 +75,18 @@ pub struct Moment {
 impl<'a> Exchange<'a> {
     /// `first` is the event that the exchange will be given first.
     pub fn new(config: &'a Config, wiring: Wiring, first: &Event, lease: Lease, now: Instant) -> Self {
-        let call = match first {
-            Event::RequestHead(head) => Call::new(config, wiring, head),
-            _ => Call::new(config, wiring, &RequestHead::default()),
+        let context = match first {
+            Event::RequestHead(head) => RequestContext::new(config, wiring, head),
+            _ => RequestContext::new(config, wiring, &RequestHead::default()),
         };
         Self {
-            call,
+            context,
             request: RequestState::Unseen,
             relay: None,
             guarded: None,
             is_answered: false,
             is_refused: false,
-            ledger: Ledger::new(now),
+            audit: AuditRecord::new(now),
             lease,
             actions: Vec::new(),
         }
@@ -91,11 +95,11 @@ impl<'a> Exchange<'a> {
     pub fn handle(&mut self, event: Event, moment: Moment) -> Vec<Action> {
         let outcome = match event {
             Event::Judged(judged) => {
-                let (inquiry, judgement) = *judged;
-                self.ledger.end_wait(inquiry.phase, moment.now, judgement.evidence.clone());
-                match inquiry.phase {
-                    Phase::Prompt => self.on_prompt_verdict(inquiry.segments, judgement),
-                    Phase::Response => self.on_reply_verdict(judgement, moment),
+                let (input, result) = *judged;
+                self.audit.end_wait(input.phase, moment.now, result.evidence.clone());
+                match input.phase {
+                    Phase::Prompt => self.on_prompt_verdict(input.segments, result),
+                    Phase::Response => self.on_reply_verdict(result, moment),
                 }
             }
             Event::Hangup => self.on_hangup(moment),
@@ -121,7 +125,7 @@ impl<'a> Exchange<'a> {
         let is_reply = matches!(event, Event::ReplyHead(_) | Event::ReplyBody { .. });
         let awaits_prompt = matches!(self.request, RequestState::Racing(_));
         let is_backed_up = self.guarded.as_ref().is_some_and(|guarded| guarded.hold.is_backed_up());
-        !is_reply || self.call.is_monitored() || !(awaits_prompt || is_backed_up)
+        !is_reply || self.context.is_monitored() || !(awaits_prompt || is_backed_up)
     }
 
     /// Whether the proxy has had its last answer.
@@ -131,8 +135,8 @@ impl<'a> Exchange<'a> {
 
     /// Whether the Decision is final. In monitor mode, verdicts come after the last answer.
     pub fn is_decided(&self) -> bool {
-        let is_judging = self.ledger.prompt.is_waiting() || self.guarded.is_some();
-        self.is_answered && !(self.call.is_monitored() && is_judging)
+        let is_judging = self.audit.prompt.is_waiting() || self.guarded.is_some();
+        self.is_answered && !(self.context.is_monitored() && is_judging)
     }
 
     /// Whether the reply has been passed on whole. A refusal does not count: if Envoy is told to ignore
@@ -146,16 +150,16 @@ impl<'a> Exchange<'a> {
     }
 
     pub fn is_skipped(&self) -> bool {
-        self.call.is_skipped
+        self.context.is_skipped
     }
 
     /// The `x-airs-*` headers of a reply that passes.
     pub fn verdict_headers(&self) -> Vec<(&'static str, String)> {
-        if self.call.is_monitored() { Vec::new() } else { self.ledger.verdict_headers() }
+        if self.context.is_monitored() { Vec::new() } else { self.audit.verdict_headers() }
     }
 
     pub fn policy(&self) -> &'a Policy {
-        self.call.policy
+        self.context.policy
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -164,34 +168,34 @@ impl<'a> Exchange<'a> {
 
     /// The Decision so far, for the proxy's access log.
     pub fn interim_decision(&self, now: Instant) -> Decision {
-        self.ledger.decision(&self.call, now, "pending")
+        self.audit.decision(&self.context, now, "pending")
     }
 
     /// The Decision, its timeline and the trace that it belongs to.
     pub fn report(&self, now: Instant) -> (Decision, &Timeline, Option<&str>) {
         (
-            self.ledger.decision(&self.call, now, "aborted"),
-            &self.ledger.timeline,
-            self.call.traceparent.as_deref(),
+            self.audit.decision(&self.context, now, "aborted"),
+            &self.audit.timeline,
+            self.context.traceparent.as_deref(),
         )
     }
 
     fn refuse(&mut self, grounds: &Grounds) {
-        let ledger = self.ledger.of(grounds.phase);
-        ledger.refuse(grounds.refusal.code);
-        ledger.progress = Progress::Complete;
+        let audit = self.audit.of(grounds.phase);
+        audit.refuse(grounds.refusal.code);
+        audit.progress = Progress::Complete;
         self.request = RequestState::Settled;
-        let guarded = self.guarded.take().filter(|_| !self.call.is_monitored());
+        let guarded = self.guarded.take().filter(|_| !self.context.is_monitored());
         if std::mem::replace(&mut self.is_answered, true) {
             return;
         }
         self.is_refused = true;
         let output = match guarded {
             _ if !self.relay.as_ref().is_some_and(Relay::is_committed) => {
-                Output::Refuse(grounds.denial(&self.call))
+                Output::Refuse(grounds.local_reply(&self.context))
             }
             Some(mut guarded) => {
-                let error = guarded.hold.error_event(grounds, &self.call);
+                let error = guarded.hold.error_event(grounds, &self.context);
                 guarded.hold.released.extend(error);
                 Output::ReplyChunk { bytes: guarded.hold.released, end: true }
             }
@@ -205,7 +209,7 @@ impl<'a> Exchange<'a> {
     }
 
     fn misconfigured(&self, reason: &'static str) -> Grounds {
-        tracing::error!(policy = self.call.caller.policy_name, "refusing traffic: {reason}");
+        tracing::error!(policy = self.context.caller.policy_name, "refusing traffic: {reason}");
         self.grounds(Refusal::because(Code::Misconfigured, reason))
     }
 
@@ -215,29 +219,30 @@ impl<'a> Exchange<'a> {
 
     fn judge(&mut self, phase: Phase, segments: Vec<Segment>, now: Instant) {
         let has_answer = segments.iter().any(|segment| segment.kind == crate::segment::Kind::Response);
-        let prompt = self.call.carried.prompt.take_if(|_| has_answer);
-        self.ledger.begin_wait(phase, now);
-        self.actions.push(Action::Judge(Inquiry {
+        let prompt = self.context.carried.prompt.take_if(|_| has_answer);
+        self.audit.begin_wait(phase, now);
+        self.actions.push(Action::Judge(GuardInput {
             phase,
             segments,
             prompt,
-            caller: self.call.caller.clone(),
+            caller: self.context.caller.clone(),
         }));
     }
 }
 
 /// Applies the policy to what a format could not turn into text.
-fn vet(reading: &Reading, call: &Call<'_>, ledger: &mut PhaseLedger) -> Result<(), Refusal> {
-    if reading.too_many_fields {
+fn vet(extraction: &Extraction, context: &RequestContext<'_>, audit: &mut PhaseAudit) -> Result<(), Refusal> {
+    if extraction.too_many_fields {
         return Err(Refusal::because(Code::TooLarge, "the body has too many separate texts"));
     }
-    let media = reading.has_media.then_some((BLOCKED_MEDIA, call.policy.media, Gap::Media));
-    let unreadable =
-        reading.unreadable.map(|why| (Refusal::unreadable(why), call.policy.on_unreadable, Gap::Unreadable));
+    let media = extraction.has_media.then_some((BLOCKED_MEDIA, context.policy.media, Exemption::Media));
+    let unreadable = extraction
+        .unreadable
+        .map(|why| (Refusal::unreadable(why), context.policy.on_unreadable, Exemption::Unreadable));
     for (refusal, gate, gap) in media.into_iter().chain(unreadable) {
         match gate {
-            Gate::Allow => ledger.note(gap),
-            Gate::Block if call.is_monitored() => ledger.refuse(refusal.code),
+            Gate::Allow => audit.note(gap),
+            Gate::Block if context.is_monitored() => audit.refuse(refusal.code),
             Gate::Block => return Err(refusal),
         }
     }

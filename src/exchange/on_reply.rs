@@ -2,15 +2,15 @@
 
 use std::time::Instant;
 
-use super::denial::Grounds;
-use super::ledger::{Gap, Progress};
+use super::audit::{Exemption, Progress};
+use super::local_reply::Grounds;
 use super::relay::{Body, Relay};
 use super::reply::{Hold, Step};
 use super::request::passes;
 use super::{Action, BodyMode, Exchange, Moment, Output, ReplyHead, RequestState, Wiring, vet};
-use crate::formats::{Operation, Reading};
+use crate::formats::{Extraction, Operation};
 use crate::framing::{Framing, media_type};
-use crate::guards::{Evidence, Judgement};
+use crate::guards::{Evidence, GuardResult};
 use crate::refusal::{Code, Phase, Refusal};
 
 /// A held reply is in memory as frames, and again as text and scans.
@@ -33,7 +33,7 @@ impl Exchange<'_> {
     }
 
     pub(super) fn on_reply_head(&mut self, head: &ReplyHead, moment: Moment) -> Result<(), Grounds> {
-        let Wiring::Processor { reply: mode, .. } = self.call.wiring else { return self.check_wiring() };
+        let Wiring::Processor { reply: mode, .. } = self.context.wiring else { return self.check_wiring() };
         if self.relay.replace(Relay::new(mode, head, moment.now)).is_some() {
             return Err(self.misconfigured("the proxy sent a reply's headers twice"));
         }
@@ -46,13 +46,13 @@ impl Exchange<'_> {
                 self.misconfigured("the filter needs request_header_mode SEND and a BUFFERED request body")
             );
         }
-        self.ledger.response.progress = Progress::Running;
-        if self.call.is_skipped {
-            self.ledger.response.note(Gap::Skipped);
-        } else if head.has_body && !is_local && self.call.policy.scans_replies() {
+        self.audit.response.progress = Progress::Running;
+        if self.context.is_skipped {
+            self.audit.response.note(Exemption::Skipped);
+        } else if head.has_body && !is_local && self.context.policy.scans_replies() {
             self.guard_reply(head, is_success, mode).or_else(|refusal| self.stop_guarding(refusal))?;
         }
-        let is_held = self.guarded.is_some() && !self.call.is_monitored();
+        let is_held = self.guarded.is_some() && !self.context.is_monitored();
         let verdict = if is_held { Vec::new() } else { self.verdict_headers() };
         if let Some(relay) = self.relay.as_mut().filter(|relay| !(is_held && relay.is_duplex())) {
             self.actions.extend(relay.head(verdict).map(Action::Send));
@@ -98,23 +98,22 @@ impl Exchange<'_> {
         }
     }
 
-    pub(super) fn on_reply_verdict(&mut self, judgement: Judgement, moment: Moment) -> Result<(), Grounds> {
+    pub(super) fn on_reply_verdict(&mut self, result: GuardResult, moment: Moment) -> Result<(), Grounds> {
         let Some(guarded) = &mut self.guarded else { return Ok(()) };
         guarded.may_commit = true;
-        match judgement.ruling {
-            Ok(clearance) => {
-                guarded.hold.clear(&clearance, &self.call);
-                guarded.latest_evidence = judgement.evidence;
-                if clearance.failed_open() {
-                    self.ledger.response.note(Gap::ScannerUnavailable);
+        match result.ruling {
+            Ok(outcomes) => {
+                guarded.hold.clear(&outcomes, &self.context);
+                guarded.latest_evidence = result.evidence;
+                if outcomes.failed_open() {
+                    self.audit.response.note(Exemption::ScannerUnavailable);
                 }
             }
             Err(refusal) => {
-                let grounds =
-                    Grounds { refusal, phase: Phase::Response, evidence: judgement.evidence.into() };
-                if guarded.hold.replace_message(&grounds, &self.call) {
-                    self.ledger.response.refuse(grounds.refusal.code);
-                } else if self.call.is_monitored() {
+                let grounds = Grounds { refusal, phase: Phase::Response, evidence: result.evidence.into() };
+                if guarded.hold.replace_message(&grounds, &self.context) {
+                    self.audit.response.refuse(grounds.refusal.code);
+                } else if self.context.is_monitored() {
                     self.stop_guarding(grounds.refusal)?;
                 } else {
                     return Err(grounds);
@@ -128,8 +127,8 @@ impl Exchange<'_> {
         let was_answered = std::mem::replace(&mut self.is_answered, true);
         match &mut self.guarded {
             // The client has had this text, so it still deserves a verdict.
-            Some(guarded) if self.call.is_monitored() && !was_answered => {
-                let pushed = guarded.hold.push(Vec::new(), true, &self.call);
+            Some(guarded) if self.context.is_monitored() && !was_answered => {
+                let pushed = guarded.hold.push(Vec::new(), true, &self.context);
                 pushed.or_else(|refusal| self.stop_guarding(refusal))?;
                 self.advance_reply(moment)
             }
@@ -139,7 +138,7 @@ impl Exchange<'_> {
 
     pub(super) fn advance_reply(&mut self, moment: Moment) -> Result<(), Grounds> {
         let (Some(guarded), Some(relay)) = (&mut self.guarded, &self.relay) else { return Ok(()) };
-        let step = guarded.hold.advance(&self.call, &mut self.ledger.response, moment).and_then(|step| {
+        let step = guarded.hold.advance(&self.context, &mut self.audit.response, moment).and_then(|step| {
             let encoded = guarded.encoded.as_ref().map_or(0, Vec::len) + guarded.hold.decoder_bytes();
             self.lease.resize(guarded.hold.bytes() * COPIES_IN_MEMORY + encoded + relay.largest_sent)?;
             Ok(step)
@@ -160,22 +159,22 @@ impl Exchange<'_> {
     /// Starts to hold the reply, unless it has no text.
     fn guard_reply(&mut self, head: &ReplyHead, is_success: bool, mode: BodyMode) -> Result<(), Refusal> {
         let content_type = head.headers.get("content-type");
-        let is_embedding = self.call.endpoint.operation == Operation::Embed && self.call.has_plain_path;
+        let is_embedding = self.context.endpoint.operation == Operation::Embed && self.context.has_plain_path;
         if is_embedding && is_success && Framing::of(content_type) == Framing::Whole {
             return Ok(());
         }
-        if self.call.endpoint.operation != Operation::Generate && is_media(content_type) {
+        if self.context.endpoint.operation != Operation::Generate && is_media(content_type) {
             return vet(
-                &Reading { has_media: true, ..Reading::default() },
-                &self.call,
-                &mut self.ledger.response,
+                &Extraction { has_media: true, ..Extraction::default() },
+                &self.context,
+                &mut self.audit.response,
             );
         }
-        let can_stream = mode == BodyMode::FullDuplex && !self.call.is_monitored();
-        let hold = Hold::new(&mut self.call, &head.headers, can_stream)?;
+        let can_stream = mode == BodyMode::FullDuplex && !self.context.is_monitored();
+        let hold = Hold::new(&mut self.context, &head.headers, can_stream)?;
         let encoded = (hold.is_encoded() && can_stream && !hold.flows()).then(Vec::new);
         // An MCP client opens its event stream with a GET, and waits for the headers of one that may stay silent.
-        let may_commit = self.call.is_listening && self.call.endpoint.format.is_generic();
+        let may_commit = self.context.is_listening && self.context.endpoint.format.is_generic();
         self.guarded =
             Some(Box::new(Guarded { hold, encoded, may_commit, latest_evidence: Evidence::default() }));
         Ok(())
@@ -187,9 +186,9 @@ impl Exchange<'_> {
             self.relay_body(Body::Original(bytes), end, moment.now);
             return Ok(());
         };
-        let copy = self.call.is_monitored().then(|| bytes.clone());
+        let copy = self.context.is_monitored().then(|| bytes.clone());
         guarded.encoded.iter_mut().for_each(|encoded| encoded.extend(&bytes));
-        let pushed = guarded.hold.push(bytes, end, &self.call);
+        let pushed = guarded.hold.push(bytes, end, &self.context);
         copy.into_iter().for_each(|copy| self.relay_body(Body::Original(copy), end, moment.now));
         pushed.or_else(|refusal| self.stop_guarding(refusal))?;
         self.advance_reply(moment)
@@ -200,20 +199,20 @@ impl Exchange<'_> {
         let relay = self.relay.as_ref();
         let (end, is_duplex) =
             (relay.is_some_and(|relay| relay.has_ended), relay.is_some_and(Relay::is_duplex));
-        if self.call.is_monitored() {
-            self.ledger.response.refuse(refusal.code);
+        if self.context.is_monitored() {
+            self.audit.response.refuse(refusal.code);
             self.guarded = None;
             return Ok(());
         }
         // Only a reply that is still at hand as it came can pass.
         let is_intact = self.guarded.as_ref().is_none_or(|guarded| guarded.encoded.is_some() || !is_duplex);
-        if !is_intact || !passes(&refusal, &self.call) {
+        if !is_intact || !passes(&refusal, &self.context) {
             let evidence = self.guarded.as_mut().filter(|_| refusal.code == Code::ResponseBlocked);
             let evidence =
                 evidence.map(|guarded| std::mem::take(&mut guarded.latest_evidence)).unwrap_or_default();
             return Err(Grounds { refusal, phase: Phase::Response, evidence: Box::new(evidence) });
         }
-        self.ledger.response.note(Gap::Unreadable);
+        self.audit.response.note(Exemption::Unreadable);
         if let Some(guarded) = self.guarded.take() {
             let now = self.relay.as_ref().map_or_else(Instant::now, |relay| relay.last_sent);
             self.relay_body(Body::Original(guarded.encoded.unwrap_or_default()), end, now);
@@ -227,7 +226,7 @@ impl Exchange<'_> {
         let is_overdue = self.silence_ends(guarded, relay).is_some_and(|end| end <= now);
         let (is_duplex, is_committed) = (relay.is_duplex(), relay.is_committed());
         let Some(guarded) = self.guarded.as_mut().filter(|guarded| guarded.hold.flows()) else { return };
-        if self.call.is_monitored() {
+        if self.context.is_monitored() {
             guarded.hold.released.clear();
             return;
         }
@@ -249,11 +248,11 @@ impl Exchange<'_> {
 
     fn deliver_rest(&mut self) {
         let Some(mut guarded) = self.guarded.take() else { return };
-        if !self.ledger.response.has(Gap::ScannerUnavailable) {
+        if !self.audit.response.has(Exemption::ScannerUnavailable) {
             self.actions.extend(guarded.hold.windowed_answers().map(Action::Remember));
         }
-        if self.call.is_monitored() {
-            self.ledger.response.progress = Progress::Complete;
+        if self.context.is_monitored() {
+            self.audit.response.progress = Progress::Complete;
             return;
         }
         let Some(relay) = &self.relay else { return };
@@ -269,8 +268,8 @@ impl Exchange<'_> {
 
     fn relay_body(&mut self, body: Body, is_last: bool, now: Instant) {
         let Some(relay) = &mut self.relay else { return };
-        let is_monitored = self.call.is_monitored();
-        let verdict = || if is_monitored { Vec::new() } else { self.ledger.verdict_headers() };
+        let is_monitored = self.context.is_monitored();
+        let verdict = || if is_monitored { Vec::new() } else { self.audit.verdict_headers() };
         relay.last_sent = now;
         relay.body(body, is_last, verdict, |output| self.actions.push(Action::Send(output)));
         if is_last {
@@ -281,14 +280,14 @@ impl Exchange<'_> {
     fn finish_reply(&mut self) {
         self.is_answered = true;
         if self.guarded.is_none() {
-            self.ledger.response.progress = Progress::Complete;
+            self.audit.response.progress = Progress::Complete;
         }
     }
 
     /// When a running stream has kept the client waiting for too long.
     fn silence_ends(&self, guarded: &Guarded, relay: &Relay) -> Option<Instant> {
-        let (hold, windows) = (&guarded.hold, &self.call.policy.windows);
-        if !hold.flows() || !relay.is_duplex() || self.call.is_monitored() {
+        let (hold, windows) = (&guarded.hold, &self.context.policy.windows);
+        if !hold.flows() || !relay.is_duplex() || self.context.is_monitored() {
             return None;
         }
         let wait = match relay.is_committed() {

@@ -1,13 +1,13 @@
 //! The exchange's transitions until the request has gone on.
 
-use super::denial::Grounds;
-use super::ledger::{Gap, Progress};
+use super::audit::{Exemption, Progress};
+use super::local_reply::Grounds;
 use super::request::{self, HeldRequest, Rewritten};
 use super::{BodyMode, Exchange, HeaderEdits, Headers, Moment, Output, RequestHead, RequestState, Wiring};
 use crate::config::{Gate, NoPolicy, PromptScan};
 use crate::formats::Operation;
 use crate::framing::compression;
-use crate::guards::Judgement;
+use crate::guards::GuardResult;
 use crate::refusal::{Code, Phase, Refusal};
 use crate::segment::Segment;
 
@@ -16,8 +16,8 @@ impl Exchange<'_> {
         if !matches!(self.request, RequestState::Unseen) {
             return Err(self.misconfigured("the proxy sent a request's headers twice"));
         }
-        self.ledger.prompt.progress = Progress::Running;
-        match self.call.no_policy {
+        self.audit.prompt.progress = Progress::Running;
+        match self.context.no_policy {
             Some(NoPolicy::Unknown) => {
                 return Err(self.misconfigured("the route names an unknown policy, or no policy applies"));
             }
@@ -26,8 +26,8 @@ impl Exchange<'_> {
             }
             None => {}
         }
-        if self.call.is_skipped {
-            self.ledger.prompt.note(Gap::Skipped);
+        if self.context.is_skipped {
+            self.audit.prompt.note(Exemption::Skipped);
         } else {
             self.check_wiring()?;
         }
@@ -36,10 +36,10 @@ impl Exchange<'_> {
         }
         let edits = self.request_head_edits(&head.headers);
         let body_follows = head.has_body && self.request_mode() != BodyMode::NotSent;
-        if self.call.is_skipped
-            || !self.call.policy.scans_requests() && self.request_mode() != BodyMode::Buffered
+        if self.context.is_skipped
+            || !self.context.policy.scans_requests() && self.request_mode() != BodyMode::Buffered
         {
-            self.call.identify("", None, &[]);
+            self.context.identify("", None, &[]);
             self.settle_request();
         } else if body_follows {
             self.request = RequestState::AwaitingBody(head.headers);
@@ -47,14 +47,14 @@ impl Exchange<'_> {
             self.read_request(head.headers, Vec::new(), moment)?;
         }
         self.send(Output::RequestHead(edits));
-        self.is_answered |= self.call.wiring == Wiring::Authorizer && !body_follows;
+        self.is_answered |= self.context.wiring == Wiring::Authorizer && !body_follows;
         Ok(())
     }
 
     pub(super) fn on_request_body(&mut self, body: Vec<u8>, moment: Moment) -> Result<(), Grounds> {
         let forwarded = match std::mem::replace(&mut self.request, RequestState::Settled) {
             RequestState::AwaitingBody(headers) => self.read_request(headers, body, moment)?,
-            RequestState::Settled if self.call.is_skipped || !self.call.policy.scans_requests() => {
+            RequestState::Settled if self.context.is_skipped || !self.context.policy.scans_requests() => {
                 Some(Rewritten::default())
             }
             _ => {
@@ -82,7 +82,7 @@ impl Exchange<'_> {
     pub(super) fn on_prompt_verdict(
         &mut self,
         segments: Vec<Segment>,
-        judgement: Judgement,
+        result: GuardResult,
     ) -> Result<(), Grounds> {
         let (mut request, has_left) = match std::mem::replace(&mut self.request, RequestState::Settled) {
             RequestState::Held(request) => (request, false),
@@ -90,31 +90,30 @@ impl Exchange<'_> {
             _ => return Ok(()),
         };
         self.settle_request();
-        let grounds =
-            |refusal| Grounds { refusal, phase: Phase::Prompt, evidence: judgement.evidence.into() };
-        let clearance = match judgement.ruling {
-            Ok(clearance) => clearance,
+        let grounds = |refusal| Grounds { refusal, phase: Phase::Prompt, evidence: result.evidence.into() };
+        let outcomes = match result.ruling {
+            Ok(outcomes) => outcomes,
             Err(refusal) => return self.refuse_unless_monitored(grounds(refusal)),
         };
-        let ledger = &mut self.ledger.prompt;
-        if clearance.failed_open() {
-            ledger.note(Gap::ScannerUnavailable);
+        let audit = &mut self.audit.prompt;
+        if outcomes.failed_open() {
+            audit.note(Exemption::ScannerUnavailable);
         }
-        let rewritten = if !request.needs_mask(&clearance, ledger) {
+        let rewritten = if !request.needs_mask(&outcomes, audit) {
             request.unjudged()
-        } else if has_left && !self.call.is_monitored() {
-            ledger.note(Gap::MaskNotApplied);
+        } else if has_left && !self.context.is_monitored() {
+            audit.note(Exemption::MaskNotApplied);
             Rewritten::default()
         } else {
-            match request.masked(&clearance, self.call.wiring) {
+            match request.masked(&outcomes, self.context.wiring) {
                 Ok(masked) => {
-                    ledger.is_masked = true;
+                    audit.is_masked = true;
                     masked
                 }
                 Err(refusal) => return self.refuse_unless_monitored(grounds(refusal)),
             }
         };
-        request::carry(&mut self.call, segments, &clearance);
+        request::carry(&mut self.context, segments, &outcomes);
         if !has_left {
             self.forward_request(rewritten);
         }
@@ -122,8 +121,8 @@ impl Exchange<'_> {
     }
 
     pub(super) fn check_wiring(&self) -> Result<(), Grounds> {
-        let policy = self.call.policy;
-        let fault = match self.call.wiring {
+        let policy = self.context.policy;
+        let fault = match self.context.wiring {
             Wiring::Unknown => "the filter must not be in observability mode, and needs Envoy 1.36 or later",
             Wiring::Processor { request, .. } if request != BodyMode::Buffered && policy.scans_requests() => {
                 "the filter's request_body_mode must be BUFFERED"
@@ -149,12 +148,12 @@ impl Exchange<'_> {
         moment: Moment,
     ) -> Result<Option<Rewritten>, Grounds> {
         let read =
-            HeldRequest::read(&mut self.call, headers, body, self.lease.sibling(), &mut self.ledger.prompt);
+            HeldRequest::read(&mut self.context, headers, body, self.lease.sibling(), &mut self.audit.prompt);
         let (mut request, segments) = match read {
             Ok(read) => read,
             Err(refusal) => {
                 self.pass_unread(refusal)?;
-                self.call.identify("", None, &[]);
+                self.context.identify("", None, &[]);
                 return Ok(Some(Rewritten::default()));
             }
         };
@@ -175,18 +174,18 @@ impl Exchange<'_> {
     /// Only a generation may start early: an MCP call, say, acts before there is a reply to hold.
     fn goes_before_verdict(&self) -> bool {
         let reply_can_wait = matches!(
-            self.call.wiring,
+            self.context.wiring,
             Wiring::Processor { reply: BodyMode::Buffered | BodyMode::FullDuplex, .. }
         );
-        let is_parallel = self.call.policy.prompt_scan == PromptScan::Parallel
-            && self.call.endpoint.operation == Operation::Generate
+        let is_parallel = self.context.policy.prompt_scan == PromptScan::Parallel
+            && self.context.endpoint.operation == Operation::Generate
             && reply_can_wait;
-        is_parallel || self.call.is_monitored()
+        is_parallel || self.context.is_monitored()
     }
 
     /// What follows the upgrade is not HTTP, and Envoy would wait for its end forever.
     fn on_tunnel(&mut self) -> Result<(), Grounds> {
-        if self.call.is_skipped {
+        if self.context.is_skipped {
             self.settle_request();
         } else {
             self.pass_unread(Refusal::unreadable("WebSockets and other tunnels can't be read"))?;
@@ -198,28 +197,31 @@ impl Exchange<'_> {
 
     /// Lets a request that was not read go on, if the policy says so.
     fn pass_unread(&mut self, refusal: Refusal) -> Result<(), Grounds> {
-        if !request::passes(&refusal, &self.call) {
+        if !request::passes(&refusal, &self.context) {
             return Err(Grounds::new(refusal, Phase::Prompt));
         }
-        self.ledger.prompt.note(Gap::Unreadable);
-        if refusal.code != Code::UnreadableContent || self.call.policy.on_unreadable == Gate::Block {
-            self.ledger.prompt.refuse(refusal.code);
+        self.audit.prompt.note(Exemption::Unreadable);
+        if refusal.code != Code::UnreadableContent || self.context.policy.on_unreadable == Gate::Block {
+            self.audit.prompt.refuse(refusal.code);
         }
         self.settle_request();
         Ok(())
     }
 
     fn refuse_unless_monitored(&mut self, grounds: Grounds) -> Result<(), Grounds> {
-        if !self.call.is_monitored() {
+        if !self.context.is_monitored() {
             return Err(grounds);
         }
-        self.ledger.prompt.refuse(grounds.refusal.code);
+        self.audit.prompt.refuse(grounds.refusal.code);
         Ok(())
     }
 
     fn request_head_edits(&self, headers: &Headers) -> HeaderEdits {
         let mut edits = HeaderEdits::against_forgery(headers);
-        if !self.call.is_monitored() && !self.call.is_skipped && self.call.wiring != Wiring::Authorizer {
+        if !self.context.is_monitored()
+            && !self.context.is_skipped
+            && self.context.wiring != Wiring::Authorizer
+        {
             let offers = compression::readable_offers(&headers.list("accept-encoding"));
             edits.set.extend(offers.map(|offers| ("accept-encoding", offers)));
         }
@@ -227,7 +229,7 @@ impl Exchange<'_> {
     }
 
     fn request_mode(&self) -> BodyMode {
-        match self.call.wiring {
+        match self.context.wiring {
             Wiring::Processor { request, .. } => request,
             Wiring::Authorizer | Wiring::Unknown => BodyMode::Buffered,
         }
@@ -235,11 +237,11 @@ impl Exchange<'_> {
 
     fn settle_request(&mut self) {
         self.request = RequestState::Settled;
-        self.ledger.prompt.progress = Progress::Complete;
+        self.audit.prompt.progress = Progress::Complete;
     }
 
     fn forward_request(&mut self, (body, edits): Rewritten) {
-        self.is_answered |= self.call.wiring == Wiring::Authorizer;
+        self.is_answered |= self.context.wiring == Wiring::Authorizer;
         self.send(Output::RequestBody(body, edits));
     }
 }

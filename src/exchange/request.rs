@@ -6,16 +6,16 @@ use std::ops::Range;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::call::{Call, fingerprint};
-use super::ledger::{Gap, PhaseLedger};
+use super::audit::{Exemption, PhaseAudit};
+use super::context::{RequestContext, fingerprint};
 use super::{HeaderEdits, Headers, Wiring, inexact_mask, vet};
 use crate::budget::Lease;
 use crate::config::{Gate, History, Policy};
 use crate::formats::mcp::{self, Role};
-use crate::formats::{Field, Operation, Origin, Reading, Seal};
+use crate::formats::{Extraction, Field, Operation, Origin, Seal};
 use crate::framing::charset;
 use crate::framing::compression::Decoder;
-use crate::guards::Clearance;
+use crate::guards::Outcomes;
 use crate::json::{self, Document, Edit, Value};
 use crate::refusal::{Code, Phase, Refusal};
 use crate::segment::{Age, Kind, Segment, overwrite};
@@ -46,53 +46,53 @@ pub(super) type Rewritten = (Option<Vec<u8>>, HeaderEdits);
 impl HeldRequest {
     /// Returns the request and the segments that its policy scans.
     pub fn read(
-        call: &mut Call<'_>,
+        context: &mut RequestContext<'_>,
         headers: Headers,
         body: Vec<u8>,
         mut lease: Lease,
-        ledger: &mut PhaseLedger,
+        audit: &mut PhaseAudit,
     ) -> Result<(Self, Vec<Segment>), Refusal> {
-        let text = decode(&headers, body, call.limits.request())?;
+        let text = decode(&headers, body, context.limits.request())?;
         lease.resize(text.len() * COPIES_IN_MEMORY)?;
         let document = (!text.is_empty()).then(|| Document::parse(&text)).transpose()?;
         let root = document.as_ref().map(Document::root);
-        let mut reading = root.map(|root| call.endpoint.read_request(root)).unwrap_or_default();
+        let mut extraction = root.map(|root| context.endpoint.read_request(root)).unwrap_or_default();
         // Token ids decode to more than the body's size, and JSON in a string has a range for each string in it.
-        let in_fields: usize = reading.fields.iter().map(|field| field.segment.heap_bytes()).sum();
-        lease.grow(reading.fields.len() * BYTES_PER_FIELD + in_fields.saturating_sub(text.len()))?;
-        if let Some(Role::Request(id)) = root.filter(|_| call.endpoint.format.is_mcp()).map(mcp::role) {
-            call.rpc_id = id;
+        let in_fields: usize = extraction.fields.iter().map(|field| field.segment.heap_bytes()).sum();
+        lease.grow(extraction.fields.len() * BYTES_PER_FIELD + in_fields.saturating_sub(text.len()))?;
+        if let Some(Role::Request(id)) = root.filter(|_| context.endpoint.format.is_mcp()).map(mcp::role) {
+            context.rpc_id = id;
         }
-        if call.endpoint.operation == Operation::Embed && root.is_some_and(|root| root.has("messages")) {
+        if context.endpoint.operation == Operation::Embed && root.is_some_and(|root| root.has("messages")) {
             // Not what an embedding call looks like, so its reply gets no free pass.
-            call.endpoint.operation = Operation::Other;
+            context.endpoint.operation = Operation::Other;
         }
-        vet(&reading, call, ledger)?;
-        if reading.has_stored_history {
-            ledger.note(Gap::StoredHistory);
+        vet(&extraction, context, audit)?;
+        if extraction.has_stored_history {
+            audit.note(Exemption::StoredHistory);
         }
-        if call.endpoint.operation == Operation::Generate
+        if context.endpoint.operation == Operation::Generate
             && headers.get(":method") == "POST"
-            && is_empty(&reading)
+            && is_empty(&extraction)
         {
-            call.is_monitored().then(|| ledger.refuse(Code::EmptyPrompt)).ok_or(Code::EmptyPrompt)?;
+            context.is_monitored().then(|| audit.refuse(Code::EmptyPrompt)).ok_or(Code::EmptyPrompt)?;
         }
         let (origins, segments): (_, Vec<_>) =
-            select(std::mem::take(&mut reading.fields), call.policy).unzip();
-        call.identify(
+            select(std::mem::take(&mut extraction.fields), context.policy).unzip();
+        context.identify(
             &root.map(|root| root.text("model")).unwrap_or_default(),
-            reading.conversation,
+            extraction.conversation,
             &segments,
         );
-        call.asks_for_stream = root.and_then(|root| root.get("stream")).is_some_and(Value::is_true);
-        call.carried.tool_name = reading.called_tool;
-        let wants_whole_reply = call.policy.semantic.response.disable_streaming
-            && !call.is_monitored()
-            && call.wiring != Wiring::Authorizer;
+        context.asks_for_stream = root.and_then(|root| root.get("stream")).is_some_and(Value::is_true);
+        context.carried.tool_name = extraction.called_tool;
+        let wants_whole_reply = context.policy.semantic.response.disable_streaming
+            && !context.is_monitored()
+            && context.wiring != Wiring::Authorizer;
         let unstream =
-            root.filter(|_| wants_whole_reply).map(|root| unstream(root, call)).unwrap_or_default();
+            root.filter(|_| wants_whole_reply).map(|root| unstream(root, context)).unwrap_or_default();
         drop(document);
-        Ok((Self { headers, text, origins, copies: reading.copies, unstream, _lease: lease }, segments))
+        Ok((Self { headers, text, origins, copies: extraction.copies, unstream, _lease: lease }, segments))
     }
 
     /// The request with no mask, for when it goes on before its verdict or has no text.
@@ -102,16 +102,16 @@ impl HeldRequest {
     }
 
     /// Whether the verdict asks for a change that the request can take.
-    pub fn needs_mask(&self, clearance: &Clearance, ledger: &mut PhaseLedger) -> bool {
+    pub fn needs_mask(&self, outcomes: &Outcomes, audit: &mut PhaseAudit) -> bool {
         let mut masked =
-            self.origins.iter().enumerate().filter(|&(index, _)| !clearance.mask(index).is_empty());
+            self.origins.iter().enumerate().filter(|&(index, _)| !outcomes.mask(index).is_empty());
         if masked.clone().any(|(_, origin)| origin.seal == Seal::Signed) {
-            ledger.note(Gap::SignedThinking);
+            audit.note(Exemption::SignedThinking);
         }
         masked.any(|(_, origin)| origin.seal != Seal::Signed)
     }
 
-    pub fn masked(&mut self, clearance: &Clearance, wiring: Wiring) -> Result<Rewritten, Refusal> {
+    pub fn masked(&mut self, outcomes: &Outcomes, wiring: Wiring) -> Result<Rewritten, Refusal> {
         let refuse = |reason| Err(Refusal::because(Code::PromptBlocked, reason));
         if wiring == Wiring::Authorizer {
             return refuse("the prompt needs a mask, which this route can't apply");
@@ -123,9 +123,8 @@ impl HeldRequest {
         edits.extend(self.copies.iter().cloned().map(Edit::null));
         for (index, origin) in self.origins.iter().enumerate() {
             // Signed thinking came from the provider, which would reject it with a mask.
-            if !clearance.mask(index).is_empty() && origin.seal != Seal::Signed {
-                edits
-                    .push(origin.mask(&self.text, clearance.mask(index)).ok_or(inexact_mask(Phase::Prompt))?);
+            if !outcomes.mask(index).is_empty() && origin.seal != Seal::Signed {
+                edits.push(origin.mask(&self.text, outcomes.mask(index)).ok_or(inexact_mask(Phase::Prompt))?);
             }
         }
         let masked = json::splice(&self.text, edits);
@@ -159,31 +158,31 @@ impl HeldRequest {
 }
 
 /// Keeps what the reply's scans need of a request that was cleared.
-pub(super) fn carry(call: &mut Call<'_>, segments: Vec<Segment>, clearance: &Clearance) {
+pub(super) fn carry(context: &mut RequestContext<'_>, segments: Vec<Segment>, outcomes: &Outcomes) {
     let mut prompt = String::new();
     for (index, segment) in segments.into_iter().enumerate() {
-        let mask = clearance.mask(index);
+        let mask = outcomes.mask(index);
         let sent =
             || if mask.is_empty() { Cow::from(&segment.text) } else { overwrite(&segment.text, mask).into() };
         match (segment.kind, segment.age) {
-            (Kind::User, Age::Newest) if segment.prose && call.policy.include_prompt => {
+            (Kind::User, Age::Newest) if segment.prose && context.policy.include_prompt => {
                 prompt.extend([if prompt.is_empty() { "" } else { "\n" }, &sent()]);
             }
             (Kind::System | Kind::ToolDefinition | Kind::Other, _)
-                if call.endpoint.format.echoes_request && call.carried.judged.len() < CARRIED_TEXTS =>
+                if context.endpoint.format.echoes_request && context.carried.judged.len() < CARRIED_TEXTS =>
             {
-                call.carried.judged.insert(fingerprint(segment.kind, &sent()));
+                context.carried.judged.insert(fingerprint(segment.kind, &sent()));
             }
-            (Kind::ToolCall, _) if call.endpoint.format.is_mcp() && mask.is_empty() => {
+            (Kind::ToolCall, _) if context.endpoint.format.is_mcp() && mask.is_empty() => {
                 let is_arguments = segment.literals.is_some() && segment.text.len() <= CARRIED_BYTES;
-                call.carried.tool_arguments =
+                context.carried.tool_arguments =
                     is_arguments.then_some(Segment { age: Age::History, ..segment });
             }
             _ => {}
         }
     }
     let kept = &prompt[prompt.ceil_char_boundary(prompt.len().saturating_sub(CARRIED_BYTES))..];
-    call.carried.prompt = (!kept.is_empty()).then(|| kept.to_owned());
+    context.carried.prompt = (!kept.is_empty()).then(|| kept.to_owned());
 }
 
 fn decode(headers: &Headers, mut body: Vec<u8>, limit: usize) -> Result<String, Refusal> {
@@ -201,11 +200,11 @@ fn decode(headers: &Headers, mut body: Vec<u8>, limit: usize) -> Result<String, 
     Ok(charset::decode(&body).into_owned())
 }
 
-fn is_empty(reading: &Reading) -> bool {
-    let has_other_input = reading.has_tool_result || reading.has_media || reading.has_stored_history;
-    let has_user_text = reading.fields.iter().any(|field| field.segment.kind == Kind::User);
-    let is_no_generation = reading.generates_nothing && reading.fields.is_empty();
-    !has_user_text && !has_other_input && !is_no_generation && reading.unreadable.is_none()
+fn is_empty(extraction: &Extraction) -> bool {
+    let has_other_input = extraction.has_tool_result || extraction.has_media || extraction.has_stored_history;
+    let has_user_text = extraction.fields.iter().any(|field| field.segment.kind == Kind::User);
+    let is_no_generation = extraction.generates_nothing && extraction.fields.is_empty();
+    !has_user_text && !has_other_input && !is_no_generation && extraction.unreadable.is_none()
 }
 
 /// Applies `scan` and `history`.
@@ -228,12 +227,12 @@ fn select(fields: Vec<Field>, policy: &Policy) -> impl Iterator<Item = (Origin, 
         .map(|field| (field.origin, field.segment))
 }
 
-fn unstream(body: Value<'_>, call: &Call<'_>) -> Vec<Edit> {
+fn unstream(body: Value<'_>, context: &RequestContext<'_>) -> Vec<Edit> {
     let set =
         |name, json: &str| body.get(name).map(|value| Edit { span: value.span(), json: json.to_owned() });
     let insert = || {
         let is_implied =
-            call.endpoint.format.streams_by_default() && call.endpoint.operation == Operation::Generate;
+            context.endpoint.format.streams_by_default() && context.endpoint.operation == Operation::Generate;
         let null = body.members().find(|(key, _)| key.as_str().as_deref() == Some("stream"));
         let start = body.span().start + 1;
         (is_implied && body.members().next().is_some()).then(|| match null {
@@ -247,12 +246,12 @@ fn unstream(body: Value<'_>, call: &Call<'_>) -> Vec<Edit> {
 }
 
 /// Whether `on_unreadable` or monitor mode lets this refusal's request through.
-pub(super) fn passes(refusal: &Refusal, call: &Call<'_>) -> bool {
+pub(super) fn passes(refusal: &Refusal, context: &RequestContext<'_>) -> bool {
     match refusal.code {
         Code::TooLarge | Code::Overloaded | Code::Misconfigured => false,
-        _ if call.is_monitored() => true,
+        _ if context.is_monitored() => true,
         Code::UnreadableContent => {
-            call.policy.on_unreadable == Gate::Allow && *refusal != super::BLOCKED_MEDIA
+            context.policy.on_unreadable == Gate::Allow && *refusal != super::BLOCKED_MEDIA
         }
         _ => false,
     }

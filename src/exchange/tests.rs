@@ -11,7 +11,7 @@ use testkit::formats::{deltas, prose};
 use super::*;
 use crate::budget::Budget;
 use crate::config::Windows;
-use crate::guards::{Clearance, Evidence, Judgement};
+use crate::guards::{Evidence, GuardResult, Outcomes};
 
 /// Characters of every UTF-8 length but one byte, which no other text has.
 const MATCH_CHARACTERS: [char; 3] = ['ж', '禁', '🙅'];
@@ -118,7 +118,7 @@ impl Case {
         let (mut received, mut scan, mut lag) = (Vec::new(), None, 0);
         while !exchange.is_answered() {
             let event = match scan.take_if(|_| lag >= self.scan_lag || input.is_empty()) {
-                Some(inquiry) => self.judge(inquiry, scanner),
+                Some(input) => self.judge(input, scanner),
                 None if exchange.deadline().is_some_and(|deadline| deadline <= now) => Event::Tick,
                 None => {
                     (now, lag) = (now + self.chunk_gap, lag + 1);
@@ -127,7 +127,7 @@ impl Case {
             };
             for action in exchange.handle(event, Moment { now, quota_is_scarce: false }) {
                 match action {
-                    Action::Judge(inquiry) => (scan, lag) = (Some(inquiry), 0),
+                    Action::Judge(input) => (scan, lag) = (Some(input), 0),
                     Action::Send(Output::ReplyChunk { bytes, .. }) => received.extend(bytes),
                     Action::Send(Output::Refuse(_)) => return None,
                     _ => {}
@@ -155,15 +155,15 @@ impl Case {
     }
 
     /// Like a real detector, it notices the match only when it sees all of it.
-    fn judge(&self, inquiry: Inquiry, scanner: Scanner) -> Event {
+    fn judge(&self, input: GuardInput, scanner: Scanner) -> Event {
         let find = |segment: &Segment| segment.text.find(&self.matched).map(|at| at..at + self.matched.len());
         let masks: Vec<Vec<_>> =
-            inquiry.segments.iter().map(|segment| find(segment).into_iter().collect()).collect();
+            input.segments.iter().map(|segment| find(segment).into_iter().collect()).collect();
         let ruling = match scanner {
             Scanner::Blocks if masks.iter().any(|mask| !mask.is_empty()) => Err(Code::ResponseBlocked.into()),
-            Scanner::Masks => Ok(Clearance::for_test(masks)),
-            _ => Ok(Clearance::for_test(Vec::new())),
+            Scanner::Masks => Ok(Outcomes::for_test(masks)),
+            _ => Ok(Outcomes::for_test(Vec::new())),
         };
-        Event::Judged(Box::new((inquiry, Judgement { ruling, evidence: Evidence::default() })))
+        Event::Judged(Box::new((input, GuardResult { ruling, evidence: Evidence::default() })))
     }
 }

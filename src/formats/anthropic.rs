@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::reader::{Members, Place, Reader, kind_of_role};
-use super::{Closes, Dialect, Format, Notice, Operation, Seal, by_ending};
+use super::{ClientError, Closes, Dialect, Format, Operation, Seal, by_ending};
 use crate::json::Value;
 
 pub static FORMAT: Format = Format {
@@ -26,7 +26,7 @@ pub static FORMAT: Format = Format {
 
 static DIALECT: Dialect = Dialect {
     body: error,
-    event: |notice| (Some("error"), error(notice)),
+    event: |client_error| (Some("error"), error(client_error)),
     header: |_| None,
     keep_alive: Dialect::SSE_COMMENT,
 };
@@ -165,12 +165,12 @@ fn citations(reader: &mut Reader, citations: Value<'_>, at: Place) {
     reader.walk(citations, Place { prose: false, ..at.whole() }, &[("encrypted_index", Reader::opaque)]);
 }
 
-fn error(notice: &Notice) -> serde_json::Value {
-    let kind = match notice.status {
+fn error(client_error: &ClientError) -> serde_json::Value {
+    let kind = match client_error.status {
         403 => "permission_error",
         413 => "request_too_large",
         500.. => "api_error",
         _ => "invalid_request_error",
     };
-    json!({"type": "error", "error": notice.annotate(json!({"type": kind, "message": notice.message}))})
+    json!({"type": "error", "error": client_error.annotate(json!({"type": kind, "message": client_error.message}))})
 }

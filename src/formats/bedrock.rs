@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::reader::{Members, Place, Reader, kind_of_role};
-use super::{Closes, Dialect, Format, Notice, Operation, Seal, by_ending};
+use super::{ClientError, Closes, Dialect, Format, Operation, Seal, by_ending};
 use crate::framing::aws;
 use crate::json::Value;
 
@@ -40,9 +40,9 @@ pub static FORMAT: Format = Format {
 
 pub(super) static DIALECT: Dialect = Dialect {
     body: error,
-    event: |notice| (Some("error"), error(notice)),
-    header: |notice| {
-        let name = match notice.status {
+    event: |client_error| (Some("error"), error(client_error)),
+    header: |client_error| {
+        let name = match client_error.status {
             403 => "AccessDeniedException",
             503 => "ServiceUnavailableException",
             500.. => "InternalServerException",
@@ -179,12 +179,12 @@ fn attachment(reader: &mut Reader, attachment: Value<'_>, at: Place) {
     reader.walk(attachment, at.whole(), known);
 }
 
-fn error(notice: &Notice) -> serde_json::Value {
-    notice.annotate(json!({"message": notice.message}))
+fn error(client_error: &ClientError) -> serde_json::Value {
+    client_error.annotate(json!({"message": client_error.message}))
 }
 
 /// Only the exceptions that the stream's model lists are raised under their own name.
-pub(super) fn stream_error(notice: &Notice) -> Vec<u8> {
-    let name = if notice.status >= 500 { "serviceUnavailableException" } else { "validationException" };
-    aws::exception(name, &error(notice).to_string())
+pub(super) fn stream_error(client_error: &ClientError) -> Vec<u8> {
+    let name = if client_error.status >= 500 { "serviceUnavailableException" } else { "validationException" };
+    aws::exception(name, &error(client_error).to_string())
 }

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::reader::{Members, Place, Reader, kind_of_role, number_for};
-use super::{Dialect, Format, Notice, Operation, Seal, by_ending};
+use super::{ClientError, Dialect, Format, Operation, Seal, by_ending};
 use crate::json::Value;
 
 pub static FORMAT: Format = Format {
@@ -32,8 +32,12 @@ pub static FORMAT: Format = Format {
 };
 
 /// An `event:` line or a comment breaks the SDK's parser, but blank lines do not.
-static DIALECT: Dialect =
-    Dialect { body: error, event: |notice| (None, error(notice)), header: |_| None, keep_alive: b"\n" };
+static DIALECT: Dialect = Dialect {
+    body: error,
+    event: |client_error| (None, error(client_error)),
+    header: |_| None,
+    keep_alive: b"\n",
+};
 
 #[rustfmt::skip]
 static STRUCTURAL: &[&str] = &[
@@ -156,19 +160,19 @@ fn result(reader: &mut Reader, result: Value<'_>, at: Place) {
     }
 }
 
-fn error(notice: &Notice) -> serde_json::Value {
-    let status = match notice.status {
+fn error(client_error: &ClientError) -> serde_json::Value {
+    let status = match client_error.status {
         403 => "PERMISSION_DENIED",
         503 => "UNAVAILABLE",
         500.. => "INTERNAL",
         _ => "INVALID_ARGUMENT",
     };
-    let mut error =
-        notice.annotate(json!({"code": notice.status, "message": notice.message, "status": status}));
+    let mut error = client_error
+        .annotate(json!({"code": client_error.status, "message": client_error.message, "status": status}));
     // Google's typed clients take `details` as a list, and fail on anything else.
     if let Some(details) = error.get_mut("details") {
         let info = "type.googleapis.com/google.rpc.ErrorInfo";
-        *details = json!([{"@type": info, "reason": notice.code, "metadata": details.take()}]);
+        *details = json!([{"@type": info, "reason": client_error.code, "metadata": details.take()}]);
     }
     json!({"error": error})
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value as Json, json};
 
 use super::reader::{Members, Place, Reader, Visit, is_identifier};
-use super::{Dialect, Format, Notice};
+use super::{ClientError, Dialect, Format};
 use crate::json::Value;
 use crate::segment::{Age, Kind};
 
@@ -21,7 +21,7 @@ pub static FORMAT: Format = Format {
 
 static DIALECT: Dialect = Dialect {
     body: error,
-    event: |notice| (Some("message"), error(notice)),
+    event: |client_error| (Some("message"), error(client_error)),
     header: |_| None,
     keep_alive: Dialect::SSE_COMMENT,
 };
@@ -155,15 +155,18 @@ fn content(reader: &mut Reader, content: Value<'_>, at: Place) {
     }
 }
 
-fn error(notice: &Notice) -> Json {
-    let mut error = match (notice.code, notice.status) {
-        (None, _) => json!({"code": INVALID_REQUEST, "message": notice.message}),
-        (_, 500..) => json!({"code": UNAVAILABLE, "message": notice.message}),
-        _ => json!({"code": REFUSED, "message": notice.message}),
+fn error(client_error: &ClientError) -> Json {
+    let mut error = match (client_error.code, client_error.status) {
+        (None, _) => json!({"code": INVALID_REQUEST, "message": client_error.message}),
+        (_, 500..) => json!({"code": UNAVAILABLE, "message": client_error.message}),
+        _ => json!({"code": REFUSED, "message": client_error.message}),
     };
-    if notice.code.is_some() {
-        error["data"] = notice.annotate(json!({}));
+    if client_error.code.is_some() {
+        error["data"] = client_error.annotate(json!({}));
     }
     let answer = |id: &Json| json!({"jsonrpc": "2.0", "id": id, "error": error});
-    notice.rpc_id.as_array().map_or_else(|| answer(&notice.rpc_id), |ids| ids.iter().map(answer).collect())
+    client_error
+        .rpc_id
+        .as_array()
+        .map_or_else(|| answer(&client_error.rpc_id), |ids| ids.iter().map(answer).collect())
 }

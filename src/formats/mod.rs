@@ -2,11 +2,12 @@
 
 mod anthropic;
 mod bedrock;
+mod client_error;
+mod extraction;
 mod gemini;
 mod generic;
 pub mod mcp;
 mod media;
-mod notice;
 mod ollama;
 mod openai_chat;
 mod openai_completions;
@@ -14,16 +15,22 @@ mod openai_embeddings;
 mod openai_responses;
 mod origin;
 mod reader;
-mod reading;
 mod tools;
 
-pub use notice::{Dialect, Notice};
+pub(crate) use client_error::ClientError;
+pub use client_error::Dialect;
+pub(crate) use extraction::Extraction;
+pub use extraction::{ChannelId, Closes, Field};
 pub use origin::{Origin, Seal};
-pub use reading::{ChannelId, Closes, Field, Reading};
 
 use crate::json::Value;
 use crate::segment::{Age, Kind};
 use reader::{Place, Reader, Visit};
+
+#[deprecated(note = "the former name of `ClientError`")]
+pub type Notice = ClientError;
+#[deprecated(note = "the former name of `Extraction`")]
+pub type Reading = Extraction;
 
 /// In the order in which paths and shapes are tried.
 pub static FORMATS: [&Format; 10] = [
@@ -94,7 +101,7 @@ impl Endpoint {
     }
 
     /// Reads a request. On an unknown path, the body's shape first decides what the endpoint is.
-    pub fn read_request(&mut self, body: Value<'_>) -> Reading {
+    pub fn read_request(&mut self, body: Value<'_>) -> Extraction {
         if !self.is_known
             && let Some(&format) = FORMATS.iter().find(|format| (format.claims_request)(body))
         {
@@ -110,7 +117,7 @@ impl Endpoint {
     }
 
     /// Reads a reply or one event of it. Gateways translate between APIs, so its shape has the last word.
-    pub fn read_reply(&self, body: Value<'_>, part: ReplyPart) -> (Reading, &'static Format) {
+    pub fn read_reply(&self, body: Value<'_>, part: ReplyPart) -> (Extraction, &'static Format) {
         let mut candidates = std::iter::once(self.format).chain(FORMATS).filter(|_| !self.format.is_mcp());
         let otherwise = if self.is_known || self.format.is_mcp() { self.format } else { &generic::FORMAT };
         let format = candidates.find(|format| (format.claims_reply)(body)).unwrap_or(otherwise);

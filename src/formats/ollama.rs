@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::reader::{Members, Place, Reader, kind_of_role};
-use super::{Closes, Dialect, Format, Notice, Operation, by_ending, openai_completions};
+use super::{ClientError, Closes, Dialect, Format, Operation, by_ending, openai_completions};
 use crate::json::Value;
 use crate::segment::Kind;
 
@@ -40,7 +40,7 @@ pub static FORMAT: Format = Format {
 
 static DIALECT: Dialect = Dialect {
     body: error,
-    event: |notice| (None, error(notice)),
+    event: |client_error| (None, error(client_error)),
     header: |_| None,
     keep_alive: Dialect::SSE_COMMENT,
 };
@@ -99,6 +99,6 @@ fn call(reader: &mut Reader, function: Value<'_>, at: Place) {
     reader.walk(function, at, &[("name", Reader::structural), ("arguments", Reader::data)]);
 }
 
-fn error(notice: &Notice) -> serde_json::Value {
-    notice.annotate(json!({"error": notice.message}))
+fn error(client_error: &ClientError) -> serde_json::Value {
+    client_error.annotate(json!({"error": client_error.message}))
 }

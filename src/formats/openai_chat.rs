@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::reader::{Members, Place, Reader, kind_of_role, number_for};
-use super::{Closes, Dialect, Format, Notice, Operation, Seal, by_ending};
+use super::{ClientError, Closes, Dialect, Format, Operation, Seal, by_ending};
 use crate::json::Value;
 use crate::segment::Kind;
 
@@ -23,7 +23,7 @@ pub static FORMAT: Format = Format {
 
 pub static DIALECT: Dialect = Dialect {
     body: error,
-    event: |notice| (None, error(notice)),
+    event: |client_error| (None, error(client_error)),
     header: |_| None,
     keep_alive: Dialect::SSE_COMMENT,
 };
@@ -188,11 +188,11 @@ fn extra_content(reader: &mut Reader, extra: Value<'_>, at: Place) {
     reader.walk(extra, at.whole(), google);
 }
 
-pub(super) fn error(notice: &Notice) -> serde_json::Value {
-    let kind = match notice.status {
+pub(super) fn error(client_error: &ClientError) -> serde_json::Value {
+    let kind = match client_error.status {
         403 => "permission_error",
         500.. => "server_error",
         _ => "invalid_request_error",
     };
-    json!({"error": notice.annotate(json!({"message": notice.message, "type": kind, "param": null, "code": null}))})
+    json!({"error": client_error.annotate(json!({"message": client_error.message, "type": kind, "param": null, "code": null}))})
 }

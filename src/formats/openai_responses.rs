@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::reader::{Members, Place, Reader, is_identifier, kind_of_role, number_for};
-use super::{Closes, Dialect, Format, Notice, Operation, Seal, by_ending, openai_chat};
+use super::{ClientError, Closes, Dialect, Format, Operation, Seal, by_ending, openai_chat};
 use crate::json::Value;
 use crate::segment::{Age, Kind};
 
@@ -214,14 +214,14 @@ fn setting() -> Place {
 }
 
 /// The documented flat event raises nothing in the SDK; only a nested `error` does, so it has both.
-fn error_event(notice: &Notice) -> (Option<&'static str>, serde_json::Value) {
+fn error_event(client_error: &ClientError) -> (Option<&'static str>, serde_json::Value) {
     let event = json!({
         "type": "error",
-        "code": notice.code,
-        "message": notice.message,
+        "code": client_error.code,
+        "message": client_error.message,
         "param": null,
-        "sequence_number": notice.events_sent,
-        "error": openai_chat::error(notice)["error"],
+        "sequence_number": client_error.events_sent,
+        "error": openai_chat::error(client_error)["error"],
     });
     (Some("error"), event)
 }

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use super::origin::{Form, Origin, Seal};
 use super::tools::Tools;
-use super::{ChannelId, Field, Format, Reading, ReplyPart};
+use super::{ChannelId, Extraction, Field, Format, ReplyPart};
 use crate::json::{self, Leniency, Value, View, same_key};
 use crate::segment::{Age, Kind, Segment};
 
@@ -21,7 +21,7 @@ pub(super) struct Reader {
     format: &'static Format,
     /// `None` for a request.
     part: Option<ReplyPart>,
-    pub found: Reading,
+    pub found: Extraction,
     pub tools: Tools,
 }
 
@@ -38,10 +38,10 @@ pub(super) struct Place {
 
 impl Reader {
     pub fn new(format: &'static Format, part: Option<ReplyPart>) -> Self {
-        Self { format, part, found: Reading::default(), tools: Tools::default() }
+        Self { format, part, found: Extraction::default(), tools: Tools::default() }
     }
 
-    pub fn finish(mut self) -> Reading {
+    pub fn finish(mut self) -> Extraction {
         self.found.tool_groups = self.tools.count();
         self.found
     }

@@ -145,8 +145,8 @@ fn joined_deltas(path: &str, framing: Framing, stream: &[u8]) -> Vec<String> {
     for frame in frames(framing, stream, usize::MAX).unwrap_or_default() {
         let Some(payload) = framing.open(&frame).unwrap().payload else { continue };
         let Ok(event) = Document::parse(&payload) else { continue };
-        let (reading, _) = Endpoint::of(path).read_reply(event.root(), ReplyPart::Event);
-        for field in reading.fields.iter().filter(|field| field.segment.kind == Kind::Response) {
+        let (extraction, _) = Endpoint::of(path).read_reply(event.root(), ReplyPart::Event);
+        for field in extraction.fields.iter().filter(|field| field.segment.kind == Kind::Response) {
             field.channel.iter().for_each(|&id| *answers.entry(id).or_default() += &field.segment.text);
         }
     }

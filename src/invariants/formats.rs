@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{Choices, FORBIDDEN, find};
-use crate::formats::{Endpoint, Reading, ReplyPart, Seal};
+use crate::formats::{Endpoint, Extraction, ReplyPart, Seal};
 use crate::json::{self, Document, Edit, Value, same_key};
 
 /// Their values are credentials for other servers, which are kept from the scanner on purpose.
@@ -27,7 +27,7 @@ pub fn formats(input: &[u8]) {
     lines.for_each(|reply| check(reply, pick, |body| endpoint.read_reply(body, part).0));
 }
 
-fn check(source: &str, pick: usize, mut read: impl FnMut(Value<'_>) -> Reading) {
+fn check(source: &str, pick: usize, mut read: impl FnMut(Value<'_>) -> Extraction) {
     let Ok(document) = Document::parse(source) else { return };
     let mut strings = Vec::new();
     collect_strings(document.root(), &mut strings);
@@ -37,8 +37,8 @@ fn check(source: &str, pick: usize, mut read: impl FnMut(Value<'_>) -> Reading) 
             check_planted(&planted, &read(document.root()), !source.contains(FORBIDDEN));
         }
     }
-    let reading = read(document.root());
-    let edits = reading
+    let extraction = read(document.root());
+    let edits = extraction
         .fields
         .iter()
         .filter_map(|field| field.origin.mask(source, std::slice::from_ref(&(0..field.segment.text.len()))));
@@ -46,12 +46,12 @@ fn check(source: &str, pick: usize, mut read: impl FnMut(Value<'_>) -> Reading) 
     assert!(json::is_valid(&masked), "{masked}");
 }
 
-fn check_planted(source: &str, reading: &Reading, is_only_one: bool) {
-    if reading.unreadable.is_some() {
+fn check_planted(source: &str, extraction: &Extraction, is_only_one: bool) {
+    if extraction.unreadable.is_some() {
         return;
     }
     let found: Vec<_> =
-        reading.fields.iter().filter(|field| field.segment.text.contains(FORBIDDEN)).collect();
+        extraction.fields.iter().filter(|field| field.segment.text.contains(FORBIDDEN)).collect();
     assert!(!found.is_empty(), "not scanned: {source}");
     if is_only_one && found.iter().all(|field| field.origin.seal != Seal::Fixed) {
         let edits =

@@ -8,7 +8,7 @@ use super::{FORBIDDEN, SECRET, find};
 use crate::budget::Budget;
 use crate::config::Config;
 use crate::exchange::{Action, BodyMode, Event, Exchange, Moment, Output, Wiring};
-use crate::guards::{Clearance, Evidence, Inquiry, Judgement};
+use crate::guards::{Evidence, GuardInput, GuardResult, Outcomes};
 use crate::refusal::Code;
 use crate::telemetry::Decision;
 
@@ -60,10 +60,10 @@ pub fn run(config: &Config, mut script: Script) -> Outcome {
         let event = if let Some(deadline) = deadline {
             now = now.max(deadline);
             Event::Tick
-        } else if let Some((_, inquiry)) = scans.pop_front_if(|(due, _)| *due <= step || !can_send) {
+        } else if let Some((_, input)) = scans.pop_front_if(|(due, _)| *due <= step || !can_send) {
             scan_count += 1;
-            let judgement = judge(&inquiry, scan_count == script.failing_scan);
-            Event::Judged(Box::new((inquiry, judgement)))
+            let result = judge(&input, scan_count == script.failing_scan);
+            Event::Judged(Box::new((input, result)))
         } else if let Some(event) = script.events.pop_front_if(|_| can_send) {
             proxy.note(&event, script.reply_mode);
             event
@@ -72,7 +72,7 @@ pub fn run(config: &Config, mut script: Script) -> Outcome {
         };
         for action in exchange.handle(event, Moment { now, quota_is_scarce: false }) {
             match action {
-                Action::Judge(inquiry) => scans.push_back((step + script.verdict_lag, inquiry)),
+                Action::Judge(input) => scans.push_back((step + script.verdict_lag, input)),
                 Action::Send(output) => proxy.take(output),
                 Action::Remember(answer) => assert!(!answer.contains(FORBIDDEN) && !answer.contains(SECRET)),
             }
@@ -85,16 +85,16 @@ pub fn run(config: &Config, mut script: Script) -> Outcome {
     proxy.outcome
 }
 
-fn judge(inquiry: &Inquiry, fails: bool) -> Judgement {
-    let texts = || inquiry.segments.iter().map(|segment| &segment.text);
+fn judge(input: &GuardInput, fails: bool) -> GuardResult {
+    let texts = || input.segments.iter().map(|segment| &segment.text);
     let ruling = if fails {
         Err(Code::ScannerUnavailable.into())
     } else if texts().any(|text| text.contains(FORBIDDEN)) {
-        Err(inquiry.phase.blocked().into())
+        Err(input.phase.blocked().into())
     } else {
-        Ok(Clearance::for_test(texts().map(|text| find(text, SECRET)).collect()))
+        Ok(Outcomes::for_test(texts().map(|text| find(text, SECRET)).collect()))
     };
-    Judgement { ruling, evidence: Evidence::default() }
+    GuardResult { ruling, evidence: Evidence::default() }
 }
 
 impl Proxy {
@@ -129,8 +129,8 @@ impl Proxy {
                 outcome.to_client.extend(bytes);
                 self.has_ended = end;
             }
-            Output::Refuse(denial) => {
-                assert!(crate::json::is_valid(&denial.body));
+            Output::Refuse(local_reply) => {
+                assert!(crate::json::is_valid(&local_reply.body));
                 assert!(outcome.to_client.is_empty(), "a status after the body began");
                 self.has_ended = true;
             }

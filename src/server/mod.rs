@@ -20,7 +20,12 @@ use crate::service::Service;
 use crate::telemetry;
 use grpc::Grpc;
 use listener::Listener;
-pub use reload::{Origin, Source};
+pub(crate) use reload::ConfigOrigin;
+pub use reload::Source;
+
+#[deprecated(note = "the former name of `ConfigOrigin`")]
+pub type Origin = ConfigOrigin;
+
 use reload::{Reloader, Watch};
 
 /// How long exchanges have to send their refusals once the drain's time is up.

@@ -26,14 +26,14 @@ const RETRY: Duration = Duration::from_secs(30);
 
 /// Where the config comes from.
 pub struct Source {
-    pub origin: Origin,
+    pub origin: ConfigOrigin,
     pub environment: Environment,
     /// Addresses from the command line, which win over the file's.
     pub grpc: Option<Address>,
     pub admin: Option<Address>,
 }
 
-pub enum Origin {
+pub enum ConfigOrigin {
     File(PathBuf),
     Profile(String),
 }
@@ -67,8 +67,8 @@ impl Source {
 
     fn read(&self) -> Result<Config, Faults> {
         let mut config = match &self.origin {
-            Origin::File(path) => Config::load(path, &self.environment)?,
-            Origin::Profile(name) => Config::for_profile(name, &self.environment)?,
+            ConfigOrigin::File(path) => Config::load(path, &self.environment)?,
+            ConfigOrigin::Profile(name) => Config::for_profile(name, &self.environment)?,
         };
         config.listen.grpc = self.grpc.clone().unwrap_or(config.listen.grpc);
         config.listen.admin = self.admin.clone().unwrap_or(config.listen.admin);
@@ -121,9 +121,9 @@ impl Watch {
     pub async fn start(source: &Source) -> Self {
         let files = match &source.origin {
             // A pipe, as from `--config <(...)`, can be read only once.
-            Origin::File(path) if path.exists() && !path.is_file() => Vec::new(),
-            Origin::File(path) => block_in_place(|| Config::files(path)),
-            Origin::Profile(_) => Vec::new(),
+            ConfigOrigin::File(path) if path.exists() && !path.is_file() => Vec::new(),
+            ConfigOrigin::File(path) => block_in_place(|| Config::files(path)),
+            ConfigOrigin::Profile(_) => Vec::new(),
         };
         Self { digests: digests(&files).await, files }
     }

@@ -5,11 +5,11 @@ use std::ops::Range;
 
 use super::texts::{Source, Texts};
 use crate::config::Gate;
-use crate::exchange::call::Call;
+use crate::exchange::audit::{Exemption, PhaseAudit};
+use crate::exchange::context::RequestContext;
 use crate::exchange::inexact_mask;
-use crate::exchange::ledger::{Gap, PhaseLedger};
 use crate::formats::mcp::{self, Role};
-use crate::formats::{Field, Format, Origin, Reading, ReplyPart, Seal};
+use crate::formats::{Extraction, Field, Format, Origin, ReplyPart, Seal};
 use crate::framing::{Frame, Framing, charset};
 use crate::json::{self, Document, Edit, Leniency};
 use crate::refusal::{Code, Phase, Refusal};
@@ -31,8 +31,8 @@ pub struct Layout {
 
 /// What one frame says.
 #[derive(Default)]
-pub struct Said {
-    pub reading: Reading,
+pub struct ParsedFrame {
+    pub extraction: Extraction,
     pub format: Option<&'static Format>,
     /// Set for an MCP message.
     pub role: Option<Role>,
@@ -59,25 +59,25 @@ pub struct HeldFrame {
 }
 
 impl Layout {
-    pub fn read(self, frame: &Frame, call: &Call<'_>) -> Result<Said, Refusal> {
+    pub fn read(self, frame: &Frame, context: &RequestContext<'_>) -> Result<ParsedFrame, Refusal> {
         if self.takes_binary && charset::is_binary(&frame.bytes) {
-            return Ok(Said {
-                reading: Reading { has_media: true, ..Reading::default() },
-                ..Said::default()
+            return Ok(ParsedFrame {
+                extraction: Extraction { has_media: true, ..Extraction::default() },
+                ..ParsedFrame::default()
             });
         }
         let contents = self.framing.open(&frame.bytes)?;
         let mut stray = contents.stray;
-        let mut said = Said::default();
+        let mut parsed = ParsedFrame::default();
         if let Some(payload) = contents.payload {
             let shapes = [(Shape::Truncated, frame.unterminated), (Shape::Text, self.takes_text)];
             let mut fallbacks = shapes.into_iter().filter(|shape| shape.1).map(|shape| shape.0);
-            match self.read_payload(&payload, Shape::Json, call) {
-                Ok(read) => said = read,
+            match self.read_payload(&payload, Shape::Json, context) {
+                Ok(read) => parsed = read,
                 Err(refusal) if refusal.code == Code::TooLarge => return Err(refusal),
                 Err(refusal) => {
-                    match fallbacks.find_map(|shape| self.read_payload(&payload, shape, call).ok()) {
-                        Some(read) => said = read,
+                    match fallbacks.find_map(|shape| self.read_payload(&payload, shape, context).ok()) {
+                        Some(read) => parsed = read,
                         None if frame.unterminated => stray.push_str(&payload),
                         None => return Err(refusal),
                     }
@@ -85,27 +85,36 @@ impl Layout {
             }
         }
         if !stray.is_empty() {
-            let kind = if call.endpoint.format.is_mcp() { Kind::Other } else { Kind::Response };
+            let kind = if context.endpoint.format.is_mcp() { Kind::Other } else { Kind::Response };
             let text = json::unquote(&stray).into_owned();
             let segment = Segment { prose: false, ..Segment::prose(kind, Age::Newest, text) };
-            said.reading.fields.push(Field { segment, origin: Origin::outside_document(), channel: None });
+            parsed.extraction.fields.push(Field {
+                segment,
+                origin: Origin::outside_document(),
+                channel: None,
+            });
         }
-        Ok(said)
+        Ok(parsed)
     }
 
-    fn read_payload(self, payload: &str, shape: Shape, call: &Call<'_>) -> Result<Said, Refusal> {
+    fn read_payload(
+        self,
+        payload: &str,
+        shape: Shape,
+        context: &RequestContext<'_>,
+    ) -> Result<ParsedFrame, Refusal> {
         let json = shape.json(payload).ok_or(Code::UnreadableContent)?;
         let document = Document::parse(&json)?;
-        let (mut reading, format) = call.endpoint.read_reply(document.root(), self.part);
+        let (mut extraction, format) = context.endpoint.read_reply(document.root(), self.part);
         if shape == Shape::Text && payload.contains("\\u") {
             // Broken JSON may still be read by a lenient client, so its escapes must hide nothing.
             let view = json::view(payload.into(), Leniency::Truncated);
-            for field in reading.fields.iter_mut().filter(|field| field.segment.text != view.text) {
+            for field in extraction.fields.iter_mut().filter(|field| field.segment.text != view.text) {
                 (field.segment.text, field.origin) = (view.text.clone(), Origin::outside_document());
             }
         }
         let role = format.is_mcp().then(|| mcp::role(document.root()));
-        Ok(Said { reading, format: Some(format), role, shape })
+        Ok(ParsedFrame { extraction, format: Some(format), role, shape })
     }
 }
 
@@ -120,15 +129,15 @@ impl Shape {
 }
 
 impl HeldFrame {
-    pub fn new(frame: Frame, mut said: Said, texts: &mut Texts) -> Result<Self, Refusal> {
-        let sources = texts.add(&mut said.reading.fields, &said.reading.closes)?;
-        let parts = said.reading.fields.into_iter().map(|field| field.origin).zip(sources).collect();
+    pub fn new(frame: Frame, mut parsed: ParsedFrame, texts: &mut Texts) -> Result<Self, Refusal> {
+        let sources = texts.add(&mut parsed.extraction.fields, &parsed.extraction.closes)?;
+        let parts = parsed.extraction.fields.into_iter().map(|field| field.origin).zip(sources).collect();
         Ok(Self {
             bytes: frame.bytes,
-            role: said.role,
-            shape: said.shape,
+            role: parsed.role,
+            shape: parsed.shape,
             parts,
-            copies: said.reading.copies,
+            copies: parsed.extraction.copies,
         })
     }
 
@@ -146,7 +155,7 @@ impl HeldFrame {
         framing: Framing,
         texts: &mut Texts,
         signed_thinking: Gate,
-        ledger: &mut PhaseLedger,
+        audit: &mut PhaseAudit,
     ) -> Result<Option<Vec<u8>>, Refusal> {
         let inexact = || inexact_mask(Phase::Response);
         let mut changes = Vec::new();
@@ -154,7 +163,7 @@ impl HeldFrame {
             let Some(change) = change(origin, source, texts).map_err(|()| inexact())? else { continue };
             match (origin.seal, signed_thinking) {
                 (Seal::None, _) => changes.push((origin, change)),
-                (Seal::Signed, Gate::Allow) => ledger.note(Gap::SignedThinking),
+                (Seal::Signed, Gate::Allow) => audit.note(Exemption::SignedThinking),
                 (Seal::Signed, Gate::Block) => {
                     return Err(Refusal::because(Code::ResponseBlocked, "signed thinking needs a mask"));
                 }
@@ -179,7 +188,7 @@ impl HeldFrame {
         // Two masked keys may have become the same.
         let document = Document::parse(&masked).map_err(|_| inexact())?;
         let text = document.root().as_str().filter(|_| self.shape == Shape::Text);
-        ledger.is_masked = true;
+        audit.is_masked = true;
         framing.rewrite(&self.bytes, text.as_deref().unwrap_or(&masked)).map(Some)
     }
 }

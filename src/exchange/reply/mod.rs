@@ -8,19 +8,19 @@ mod texts;
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use super::call::Call;
-use super::denial::Grounds;
-use super::ledger::{Gap, PhaseLedger};
+use super::audit::{Exemption, PhaseAudit};
+use super::context::RequestContext;
+use super::local_reply::Grounds;
 use super::{Headers, Moment, request::passes, vet};
 use crate::config::Stream;
 use crate::formats::mcp::{self, Role};
-use crate::formats::{Dialect, Field, Notice, ReplyPart};
+use crate::formats::{ClientError, Dialect, Field, ReplyPart};
 use crate::framing::compression::Decoder;
 use crate::framing::{Frame, Framing, Splitter, charset, media_type, sse};
-use crate::guards::Clearance;
+use crate::guards::Outcomes;
 use crate::refusal::{Code, Phase, Refusal};
 use crate::segment::{Kind, Segment, Tool};
-use frame::{HeldFrame, Layout, Said};
+use frame::{HeldFrame, Layout, ParsedFrame};
 use pace::Pace;
 use texts::Texts;
 
@@ -58,14 +58,19 @@ pub(super) enum Step {
 
 impl Hold {
     /// `can_stream` says whether bytes that are released early can reach the client early.
-    pub fn new(call: &mut Call<'_>, headers: &Headers, can_stream: bool) -> Result<Self, Refusal> {
-        let (policy, format, content_type) = (call.policy, call.endpoint.format, headers.get("content-type"));
+    pub fn new(
+        context: &mut RequestContext<'_>,
+        headers: &Headers,
+        can_stream: bool,
+    ) -> Result<Self, Refusal> {
+        let (policy, format, content_type) =
+            (context.policy, context.endpoint.format, headers.get("content-type"));
         charset::check_declared(content_type)?;
         let is_error = !headers.get(":status").starts_with('2');
         let framing = match Framing::of(content_type) {
-            Framing::Whole if call.streams_json_array && !is_error => Framing::JsonArray,
+            Framing::Whole if context.streams_json_array && !is_error => Framing::JsonArray,
             // The ChatGPT backend, which Codex calls, streams with no content type.
-            Framing::Whole if content_type.is_empty() && call.asks_for_stream && !is_error => Framing::Sse,
+            Framing::Whole if content_type.is_empty() && context.asks_for_stream && !is_error => Framing::Sse,
             framing => framing,
         };
         let part = match framing {
@@ -75,7 +80,7 @@ impl Hold {
         };
         let takes_text = is_error
             || format.is_mcp()
-            || !call.endpoint.is_known && !media_type(content_type).ends_with("json");
+            || !context.endpoint.is_known && !media_type(content_type).ends_with("json");
         let takes_binary = takes_text
             && format.is_generic()
             && part == ReplyPart::Whole
@@ -84,13 +89,13 @@ impl Hold {
         let is_windowed = can_stream && wants_windows && part == ReplyPart::Event && !is_error;
         Ok(Self {
             layout: Layout { framing, part, takes_text, takes_binary },
-            dialect: call.endpoint.dialect,
+            dialect: context.endpoint.dialect,
             decoder: Decoder::new(&headers.list("content-encoding"))?,
             has_input: false,
             splitter: Splitter::new(framing),
             frames: VecDeque::new(),
             frame_bytes: 0,
-            texts: Texts::already_judged(std::mem::take(&mut call.carried.judged)),
+            texts: Texts::already_judged(std::mem::take(&mut context.carried.judged)),
             pace: is_windowed.then(|| Pace::new(policy.windows)),
             is_message_stream: format.is_mcp() && framing == Framing::Sse,
             tool_groups: 0,
@@ -101,12 +106,17 @@ impl Hold {
         })
     }
 
-    pub fn push(&mut self, mut bytes: Vec<u8>, end: bool, call: &Call<'_>) -> Result<(), Refusal> {
+    pub fn push(
+        &mut self,
+        mut bytes: Vec<u8>,
+        end: bool,
+        context: &RequestContext<'_>,
+    ) -> Result<(), Refusal> {
         if self.broken.is_some() {
             return Ok(());
         }
         self.has_input |= !bytes.is_empty();
-        let room = call.limits.held_reply().saturating_sub(self.bytes());
+        let room = context.limits.held_reply().saturating_sub(self.bytes());
         if let Some(decoder) = self.decoder.as_mut().filter(|_| self.has_input) {
             bytes = decoder.decode(&bytes, end, room)?;
         }
@@ -123,17 +133,17 @@ impl Hold {
     /// Reads what has arrived, releases what is cleared, and says what has to happen next.
     pub fn advance(
         &mut self,
-        call: &Call<'_>,
-        ledger: &mut PhaseLedger,
+        context: &RequestContext<'_>,
+        audit: &mut PhaseAudit,
         moment: Moment,
     ) -> Result<Step, Refusal> {
         loop {
-            let is_caught_up = self.take_frames(call, ledger)?;
+            let is_caught_up = self.take_frames(context, audit)?;
             let is_spent = self.splitter.is_spent() || self.broken.is_some();
             if is_spent {
                 self.texts.close_all();
             }
-            self.release(call, ledger)?;
+            self.release(context, audit)?;
             if self.frames.is_empty() {
                 match (is_spent, is_caught_up) {
                     (true, _) => return self.broken.take().map_or(Ok(Step::Finished), Err),
@@ -148,22 +158,22 @@ impl Hold {
             {
                 return Ok(Step::Wait);
             }
-            let mut segments = self.texts.begin_scan(call.policy.windows.tail);
+            let mut segments = self.texts.begin_scan(context.policy.windows.tail);
             self.pace.iter_mut().for_each(|pace| pace.window_closed(!segments.is_empty()));
             if !segments.is_empty() {
-                add_call_to_result(&mut segments, call);
+                add_call_to_result(&mut segments, context);
                 return Ok(Step::Judge(segments));
             }
         }
     }
 
-    pub fn clear(&mut self, clearance: &Clearance, call: &Call<'_>) {
-        self.texts.clear(clearance, call.policy.windows.tail);
+    pub fn clear(&mut self, outcomes: &Outcomes, context: &RequestContext<'_>) {
+        self.texts.clear(outcomes, context.policy.windows.tail);
     }
 
     /// Puts an error in the place of a refused MCP message, so that the stream can go on.
     /// Returns false if this is not such a stream.
-    pub fn replace_message(&mut self, grounds: &Grounds, call: &Call<'_>) -> bool {
+    pub fn replace_message(&mut self, grounds: &Grounds, context: &RequestContext<'_>) -> bool {
         let Some(frame) = self.frames.pop_back_if(|_| self.is_message_stream) else { return false };
         // What came before a stream turned out to be MCP goes with it.
         self.frames.clear();
@@ -172,11 +182,11 @@ impl Hold {
             // An id with words in it may be the very text that was refused.
             Some(Role::Response(id)) if mcp::is_plain_id(&id) => id,
             // The server would wait for an answer forever, and the caller with it.
-            Some(Role::Request(_) | Role::Response(_)) => call.rpc_id.clone(),
+            Some(Role::Request(_) | Role::Response(_)) => context.rpc_id.clone(),
             _ => serde_json::Value::Null,
         };
         if !rpc_id.is_null() {
-            let error = (mcp::FORMAT.dialect.body)(&Notice { rpc_id, ..grounds.notice(call) });
+            let error = (mcp::FORMAT.dialect.body)(&ClientError { rpc_id, ..grounds.client_error(context) });
             self.released.extend(sse::id_lines(&frame.bytes));
             self.released.extend(sse::event(Some("message"), &error.to_string()));
         }
@@ -185,9 +195,9 @@ impl Hold {
     }
 
     /// The event that ends the stream with an error.
-    pub fn error_event(&self, grounds: &Grounds, call: &Call<'_>) -> Vec<u8> {
-        let notice = Notice { events_sent: self.events_released, ..grounds.notice(call) };
-        self.dialect.stream_error(&notice, self.layout.framing)
+    pub fn error_event(&self, grounds: &Grounds, context: &RequestContext<'_>) -> Vec<u8> {
+        let client_error = ClientError { events_sent: self.events_released, ..grounds.client_error(context) };
+        self.dialect.stream_error(&client_error, self.layout.framing)
     }
 
     /// A silence of the upstream's own is left as it is, and a blank line would break Ollama's SDK.
@@ -242,18 +252,18 @@ impl Hold {
     }
 
     /// Returns false if it stopped before the last whole frame, to have an MCP message judged by itself.
-    fn take_frames(&mut self, call: &Call<'_>, ledger: &mut PhaseLedger) -> Result<bool, Refusal> {
+    fn take_frames(&mut self, context: &RequestContext<'_>, audit: &mut PhaseAudit) -> Result<bool, Refusal> {
         while self.broken.is_none() {
             if self.is_message_stream && !self.frames.is_empty() {
                 return Ok(false);
             }
-            let frame = match self.splitter.next_frame(call.limits.held_reply()) {
+            let frame = match self.splitter.next_frame(context.limits.held_reply()) {
                 Ok(Some(frame)) => frame,
                 Ok(None) => break,
                 Err(refusal) => return self.break_off(refusal).map(|()| true),
             };
-            match self.read(&frame, call, ledger) {
-                Ok(said) => self.hold(frame, said, call)?,
+            match self.read(&frame, context, audit) {
+                Ok(parsed) => self.hold(frame, parsed, context)?,
                 Err(refusal) => self.break_off(refusal)?,
             }
         }
@@ -268,64 +278,78 @@ impl Hold {
         Ok(())
     }
 
-    fn read(&self, frame: &Frame, call: &Call<'_>, ledger: &mut PhaseLedger) -> Result<Said, Refusal> {
-        let said = match self.layout.read(frame, call) {
+    fn read(
+        &self,
+        frame: &Frame,
+        context: &RequestContext<'_>,
+        audit: &mut PhaseAudit,
+    ) -> Result<ParsedFrame, Refusal> {
+        let parsed = match self.layout.read(frame, context) {
             Err(refusal)
                 if refusal.code == Code::UnreadableContent
-                    && !call.is_monitored()
-                    && passes(&refusal, call) =>
+                    && !context.is_monitored()
+                    && passes(&refusal, context) =>
             {
-                ledger.note(Gap::Unreadable);
-                Said::default()
+                audit.note(Exemption::Unreadable);
+                ParsedFrame::default()
             }
-            said => said?,
+            parsed => parsed?,
         };
-        vet(&said.reading, call, ledger)?;
-        Ok(said)
+        vet(&parsed.extraction, context, audit)?;
+        Ok(parsed)
     }
 
-    fn hold(&mut self, frame: Frame, mut said: Said, call: &Call<'_>) -> Result<(), Refusal> {
-        if let Some(format) = said.format.filter(|format| !format.is_generic()) {
+    fn hold(
+        &mut self,
+        frame: Frame,
+        mut parsed: ParsedFrame,
+        context: &RequestContext<'_>,
+    ) -> Result<(), Refusal> {
+        if let Some(format) = parsed.format.filter(|format| !format.is_generic()) {
             self.dialect = format.dialect;
         }
-        if call.endpoint.format.is_generic() && self.layout.framing == Framing::Sse {
+        if context.endpoint.format.is_generic() && self.layout.framing == Framing::Sse {
             // MCP's older transport opens with the address to post to, which its client waits for.
-            self.is_message_stream |= said.role.is_some() || frame.bytes.starts_with(b"event: endpoint");
+            self.is_message_stream |= parsed.role.is_some() || frame.bytes.starts_with(b"event: endpoint");
         }
         if self.is_message_stream && self.frames.is_empty() {
             // Such a stream may stay open for days, so it keeps nothing from one message to the next.
             self.texts = Texts::default();
         }
-        said.reading.fields.retain(|field| call.policy.scans(field.segment.kind));
-        for tool in said.reading.fields.iter_mut().filter_map(|field: &mut Field| field.segment.tool.as_mut())
+        parsed.extraction.fields.retain(|field| context.policy.scans(field.segment.kind));
+        for tool in
+            parsed.extraction.fields.iter_mut().filter_map(|field: &mut Field| field.segment.tool.as_mut())
         {
             tool.group += self.tool_groups;
         }
-        self.tool_groups += said.reading.tool_groups;
-        let frame = HeldFrame::new(frame, said, &mut self.texts)?;
+        self.tool_groups += parsed.extraction.tool_groups;
+        let frame = HeldFrame::new(frame, parsed, &mut self.texts)?;
         if self.is_message_stream {
             // Nothing more is read until this frame has left, so no text of it can wait for more.
             self.texts.close_all();
         }
         self.frame_bytes += frame.weight();
         self.frames.push_back(frame);
-        if self.bytes() > call.limits.held_reply() { Err(Code::TooLarge.into()) } else { Ok(()) }
+        if self.bytes() > context.limits.held_reply() { Err(Code::TooLarge.into()) } else { Ok(()) }
     }
 
-    fn release(&mut self, call: &Call<'_>, ledger: &mut PhaseLedger) -> Result<(), Refusal> {
+    fn release(&mut self, context: &RequestContext<'_>, audit: &mut PhaseAudit) -> Result<(), Refusal> {
         while let Some(frame) = self.frames.front().filter(|frame| frame.is_cleared(&self.texts)) {
-            let masked =
-                match frame.masked(self.layout.framing, &mut self.texts, call.policy.signed_thinking, ledger)
+            let masked = match frame.masked(
+                self.layout.framing,
+                &mut self.texts,
+                context.policy.signed_thinking,
+                audit,
+            ) {
+                Ok(masked) => masked,
+                Err(refusal)
+                    if self.replace_message(&Grounds::new(refusal.clone(), Phase::Response), context) =>
                 {
-                    Ok(masked) => masked,
-                    Err(refusal)
-                        if self.replace_message(&Grounds::new(refusal.clone(), Phase::Response), call) =>
-                    {
-                        ledger.refuse(refusal.code);
-                        continue;
-                    }
-                    Err(refusal) => return Err(refusal),
-                };
+                    audit.refuse(refusal.code);
+                    continue;
+                }
+                Err(refusal) => return Err(refusal),
+            };
             let Some(frame) = self.frames.pop_front() else { break };
             self.frame_bytes -= frame.weight();
             self.is_changed |= masked.is_some();
@@ -338,14 +362,14 @@ impl Hold {
 }
 
 /// An MCP result names neither its tool nor its arguments, so the request supplies them.
-fn add_call_to_result(segments: &mut Vec<Segment>, call: &Call<'_>) {
-    let Some(name) = &call.carried.tool_name else { return };
+fn add_call_to_result(segments: &mut Vec<Segment>, context: &RequestContext<'_>) {
+    let Some(name) = &context.carried.tool_name else { return };
     let mut answered = None;
     for segment in segments.iter_mut().filter(|segment| segment.kind == Kind::ToolResult) {
         segment.tool = segment.tool.take().map(|tool| Tool { name: name.clone(), ..tool });
         answered = segment.tool.clone();
     }
-    if let (Some(arguments), Some(tool)) = (&call.carried.tool_arguments, answered) {
+    if let (Some(arguments), Some(tool)) = (&context.carried.tool_arguments, answered) {
         segments.push(Segment { tool: Some(tool), ..arguments.clone() });
     }
 }

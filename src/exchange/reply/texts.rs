@@ -4,9 +4,9 @@ use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use super::channel::Channel;
-use crate::exchange::call::fingerprint;
+use crate::exchange::context::fingerprint;
 use crate::formats::{ChannelId, Closes, Field};
-use crate::guards::Clearance;
+use crate::guards::Outcomes;
 use crate::refusal::{Code, Refusal};
 use crate::segment::{Age, Mask, Segment};
 
@@ -164,9 +164,9 @@ impl Texts {
         segments
     }
 
-    pub fn clear(&mut self, clearance: &Clearance, tail: usize) {
+    pub fn clear(&mut self, outcomes: &Outcomes, tail: usize) {
         for (position, target) in self.in_scan.take().into_iter().flatten().enumerate() {
-            let mask = clearance.mask(position);
+            let mask = outcomes.mask(position);
             self.is_masked |= !mask.is_empty();
             match target {
                 Target::Window { channel, span } => self.channels[channel].clear_window(span, mask, tail),

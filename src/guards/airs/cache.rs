@@ -7,7 +7,7 @@ use std::time::Duration;
 use moka::policy::EvictionPolicy;
 use tokio::time::Instant;
 
-use super::flights::Flights;
+use super::in_flight::InFlight;
 use super::profile_for;
 use super::shared::Shared;
 use crate::config::{self, Policy};
@@ -20,7 +20,7 @@ pub type Key = [u8; 32];
 
 pub struct Cache {
     pub settings: config::Cache,
-    pub flights: Arc<Flights>,
+    pub in_flight: Arc<InFlight>,
     /// Comes from the endpoint and the credential, so no other tenant's verdict is ever found.
     secret: [u8; 32],
     local: moka::sync::Cache<Key, Entry>,
@@ -42,13 +42,13 @@ impl Cache {
         previous: Option<&Self>,
     ) -> Self {
         let bounds = |settings: config::Cache| (settings.ttl, settings.max_bytes);
-        let (local, flights) = match previous.filter(|previous| bounds(previous.settings) == bounds(settings))
-        {
-            Some(previous) => (previous.local.clone(), Arc::clone(&previous.flights)),
-            None => (empty(settings), Arc::default()),
-        };
+        let (local, in_flight) =
+            match previous.filter(|previous| bounds(previous.settings) == bounds(settings)) {
+                Some(previous) => (previous.local.clone(), Arc::clone(&previous.in_flight)),
+                None => (empty(settings), Arc::default()),
+            };
         let secret = blake3::derive_key("airs-extproc v1 cache keys", tenant.as_bytes());
-        Self { settings, flights, secret, local, shared }
+        Self { settings, in_flight, secret, local, shared }
     }
 
     pub fn key(&self, policy: &Policy, kind: Kind, text: &str) -> Key {

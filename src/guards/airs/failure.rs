@@ -21,7 +21,7 @@ pub enum Cause {
     CircuitOpen,
     /// Our own queue for the quota had no room or no time left, though AIRS is healthy.
     QueueFull,
-    /// One inquiry needs more than AIRS can judge within the deadline.
+    /// One input needs more than AIRS can judge within the deadline.
     TooMuchText,
     Unauthorized,
     Rejected,

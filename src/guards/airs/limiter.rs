@@ -23,9 +23,9 @@ pub struct Limiter {
     /// Scans a second. Zero is no limit, but a 429 still pauses.
     pub rate: usize,
     state: Mutex<State>,
-    /// First come, first served. An inquiry has one place in it at a time, so inquiries take turns.
+    /// First come, first served. An input has one place in it at a time, so inputs take turns.
     line: Line<()>,
-    /// What inquiries too large for one second have had. They leave a fifth of the quota to the rest.
+    /// What inputs too large for one second have had. They leave a fifth of the quota to the rest.
     bulk: Line<Window>,
     /// Inquiries that have a place in line.
     in_line: AtomicUsize,
@@ -42,7 +42,7 @@ struct State {
 #[derive(Default)]
 struct Window(VecDeque<Instant>);
 
-/// The scans of one inquiry.
+/// The scans of one input.
 pub struct Party {
     bulk: bool,
     line: Line<()>,
@@ -114,7 +114,7 @@ impl Limiter {
         while let Some(wait) = bulk.as_mut().and_then(|bulk| bulk.wait(Instant::now(), self.bulk_rate())) {
             sleep(wait).await;
         }
-        let (_place, ahead) = Place::new(&self.in_line);
+        let (_place, ahead) = QueueSlot::new(&self.in_line);
         let patience = give_up.saturating_duration_since(Instant::now());
         let too_long = self.rate > 0 && ahead >= self.rate.saturating_mul(seconds_begun(patience));
         if too_long || lock(&self.state).paused_until.is_some_and(|until| until > give_up) {
@@ -175,15 +175,15 @@ fn seconds_begun(time: Duration) -> usize {
     usize::try_from(time.as_secs()).unwrap_or(usize::MAX).saturating_add(1)
 }
 
-struct Place<'a>(&'a AtomicUsize);
+struct QueueSlot<'a>(&'a AtomicUsize);
 
-impl<'a> Place<'a> {
+impl<'a> QueueSlot<'a> {
     fn new(count: &'a AtomicUsize) -> (Self, usize) {
         (Self(count), count.fetch_add(1, Relaxed))
     }
 }
 
-impl Drop for Place<'_> {
+impl Drop for QueueSlot<'_> {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }
@@ -214,8 +214,8 @@ mod tests {
 
     const PATIENCE: Duration = Duration::from_millis(3750);
 
-    /// The second in which each of an inquiry's scans began.
-    async fn inquiry(limiter: &Limiter, scans: usize) -> Vec<Result<u64, Cause>> {
+    /// The second in which each of an input's scans began.
+    async fn input(limiter: &Limiter, scans: usize) -> Vec<Result<u64, Cause>> {
         let began = Instant::now();
         let party = limiter.party(scans, PATIENCE).unwrap();
         let scan =
@@ -226,7 +226,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn no_second_has_more_than_the_rate_and_the_queue_is_bounded() {
         let limiter = Limiter::new(2);
-        let turns = join_all((0..12).map(|_| inquiry(&limiter, 1))).await.concat();
+        let turns = join_all((0..12).map(|_| input(&limiter, 1))).await.concat();
         assert_eq!(turns[..8], [0, 0, 1, 1, 2, 2, 3, 3].map(Ok));
         assert_eq!(turns[8..], [Err(Cause::QueueFull); 4]);
         assert_eq!(limiter.in_line.load(Relaxed), 0);
@@ -237,9 +237,9 @@ mod tests {
         let limiter = Limiter::new(10);
         let small = async {
             sleep(Duration::from_millis(100)).await;
-            inquiry(&limiter, 2).await
+            input(&limiter, 2).await
         };
-        let (huge, small) = join!(inquiry(&limiter, 32), small);
+        let (huge, small) = join!(input(&limiter, 32), small);
         assert_eq!(small, [Ok(0), Ok(0)]);
         assert!(huge.iter().all(Result::is_ok), "{huge:?}");
         assert!(limiter.party(33, PATIENCE).is_none());
@@ -248,8 +248,8 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn waiting_inquiries_take_turns() {
         let limiter = Limiter::new(4);
-        inquiry(&limiter, 4).await;
-        let (first, second, third) = join!(inquiry(&limiter, 4), inquiry(&limiter, 4), inquiry(&limiter, 1));
+        input(&limiter, 4).await;
+        let (first, second, third) = join!(input(&limiter, 4), input(&limiter, 4), input(&limiter, 1));
         assert_eq!((first[0], second[0], third[0]), (Ok(1), Ok(1), Ok(1)));
     }
 
@@ -259,7 +259,7 @@ mod tests {
         assert!(!limiter.under_pressure());
         limiter.pause(SECOND);
         assert!(limiter.under_pressure());
-        assert_eq!(inquiry(&limiter, 4).await, [1, 1, 2, 2].map(Ok));
+        assert_eq!(input(&limiter, 4).await, [1, 1, 2, 2].map(Ok));
         sleep(RECOVERY * 2).await;
         assert!(!limiter.under_pressure());
     }
@@ -269,7 +269,7 @@ mod tests {
         let limiter = Limiter::new(0);
         limiter.pause(Duration::from_secs(120));
         let began = Instant::now();
-        assert_eq!(inquiry(&limiter, 1).await, [Err(Cause::RateLimited)]);
+        assert_eq!(input(&limiter, 1).await, [Err(Cause::RateLimited)]);
         assert_eq!(began.elapsed(), Duration::ZERO);
     }
 }

@@ -1,21 +1,21 @@
 //! The Prisma AIRS guard.
 //!
-//! A `hearing` takes an inquiry through the `cache`, has `plan` turn the rest into scans, sends them
+//! A `scan_run` takes an input through the `cache`, has `plan` turn the rest into scans, sends them
 //! through the `scanner` (limiter, breaker, client) and maps each `verdict` back to the segments.
 
 mod breaker;
 mod cache;
 mod client;
 mod failure;
-mod flights;
-mod hearing;
+mod in_flight;
 mod limiter;
 mod pacer;
 mod plan;
 mod request;
+mod scan_run;
+mod scan_text;
 mod scanner;
 mod shared;
-mod sheet;
 mod split;
 mod tool_json;
 mod verdict;
@@ -24,11 +24,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Context;
 
-use super::{Evidence, Inquiry};
+use super::{Evidence, GuardInput};
 use crate::config::{Config, Credential, Policy};
 use crate::segment::{Kind, Mask};
 use cache::Cache;
-use hearing::Hearing;
+use scan_run::ScanRun;
 use scanner::Scanner;
 use shared::Shared;
 pub use verdict::gravity;
@@ -40,7 +40,7 @@ pub struct AirsGuard {
     shared: Option<Arc<Shared>>,
 }
 
-/// What AIRS says of an inquiry. Masks go by segment; a shorter list means that the rest have none.
+/// What AIRS says of an input. Masks go by segment; a shorter list means that the rest have none.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Finding {
     Clean(Vec<Mask>),
@@ -73,8 +73,8 @@ impl AirsGuard {
     }
 
     /// Dropping the future cancels its scans.
-    pub async fn judge(&self, policy: &Policy, inquiry: &Inquiry) -> (Finding, Evidence) {
-        Hearing::new(self, policy, inquiry).run().await
+    pub async fn judge(&self, policy: &Policy, input: &GuardInput) -> (Finding, Evidence) {
+        ScanRun::new(self, policy, input).run().await
     }
 
     /// Notes a streamed answer, as the client got it, so that it is not scanned again as history.

@@ -1,4 +1,4 @@
-//! Keeps long loops over a huge inquiry from holding up other exchanges.
+//! Keeps long loops over a huge input from holding up other exchanges.
 
 /// About a millisecond of hashing or copying.
 const STRIDE: usize = 1 << 20;

@@ -7,14 +7,14 @@ use std::sync::Arc;
 
 use super::pacer::Pacer;
 use super::profile_for;
-use super::sheet::{Piece, Sheet};
+use super::scan_text::{Piece, ScanText};
 use super::split::{self, Load, MOST_BYTES, MOST_URLS};
 use super::tool_json::{self, Member};
 use crate::config::Policy;
-use crate::guards::Inquiry;
+use crate::guards::GuardInput;
 use crate::segment::{Age, Kind, Segment};
 
-/// Planning stops past this many scans, and the inquiry is refused.
+/// Planning stops past this many scans, and the input is refused.
 pub const MOST_SCANS: usize = 1000;
 /// Tool traffic past these counts is packed into prompts, so that a flood of it costs few scans.
 const MOST_CALL_EVENTS: usize = 16;
@@ -46,10 +46,10 @@ pub enum Content<'a> {
 }
 
 /// Plans the scans that cover the `wanted` segments, whose indexes are in order.
-pub async fn plan<'a>(policy: &'a Policy, inquiry: &'a Inquiry, wanted: &[usize]) -> Plan<'a> {
+pub async fn plan<'a>(policy: &'a Policy, input: &'a GuardInput, wanted: &[usize]) -> Plan<'a> {
     let mut planner = Planner {
         policy,
-        segments: &inquiry.segments,
+        segments: &input.segments,
         plan: Plan::default(),
         seen: HashMap::new(),
         left_over: Vec::new(),
@@ -58,7 +58,7 @@ pub async fn plan<'a>(policy: &'a Policy, inquiry: &'a Inquiry, wanted: &[usize]
     let (calls, definitions, mut loose) = planner.sort(wanted).await;
     planner.call_events(calls, &mut loose).await;
     planner.list_events(definitions, &mut loose).await;
-    planner.join(loose, inquiry.prompt.as_deref()).await;
+    planner.join(loose, input.prompt.as_deref()).await;
     planner.plan
 }
 
@@ -66,9 +66,9 @@ pub async fn plan<'a>(policy: &'a Policy, inquiry: &'a Inquiry, wanted: &[usize]
 pub fn as_prompts<'a>(profile: &'a str, side: &Piece, segments: &'a [Segment]) -> Vec<Scan<'a>> {
     let mut indexes: Vec<_> = side.segments().collect();
     indexes.dedup();
-    let sheet = Arc::new(lines(indexes.into_iter().map(|index| (index, &segments[index]))));
-    let scan = |span| Scan { profile, content: Content::Prompt(Piece::new(&sheet, span)) };
-    split::spans(sheet.text(), MOST_URLS).map(scan).collect()
+    let scan_text = Arc::new(lines(indexes.into_iter().map(|index| (index, &segments[index]))));
+    let scan = |span| Scan { profile, content: Content::Prompt(Piece::new(&scan_text, span)) };
+    split::spans(scan_text.text(), MOST_URLS).map(scan).collect()
 }
 
 impl<'a> Scan<'a> {
@@ -165,7 +165,7 @@ impl<'a> Planner<'a> {
 
     async fn list_events(&mut self, definitions: Groups<'a>, loose: &mut Vec<Member<'a>>) {
         let punctuation = Load::of("[]");
-        let mut lists: Vec<(Sheet, Load)> = Vec::new();
+        let mut lists: Vec<(ScanText, Load)> = Vec::new();
         for mut members in definitions.into_values() {
             self.pacer.step(size(&members)).await;
             if size(&members) > MOST_BYTES {
@@ -195,7 +195,7 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// Joins all other text into one sheet for each destination.
+    /// Joins all other text into one scan text for each destination.
     async fn join(&mut self, loose: Vec<Member<'a>>, prompt: Option<&'a str>) {
         let mut members = std::mem::take(&mut self.left_over);
         let alone = loose.len() == 1 && self.seen.is_empty();
@@ -212,31 +212,36 @@ impl<'a> Planner<'a> {
             let together: Vec<_> = members.extract_if(.., bound_there).collect();
             // Unlabelled assistant text reads as an injection to AIRS, and so does a `system:` label.
             let labelled = together.iter().any(|(_, segment)| segment.kind == Kind::Assistant);
-            let mut sheet = Sheet::default();
+            let mut scan_text = ScanText::default();
             for (index, segment) in together {
                 let label = match segment.kind {
                     Kind::User if labelled => "user: ",
                     Kind::Assistant => "assistant: ",
                     _ => "",
                 };
-                sheet.line(label, index, &segment.text);
+                scan_text.line(label, index, &segment.text);
                 self.pacer.step(segment.text.len()).await;
             }
-            self.push_pieces(destination, sheet, prompt).await;
+            self.push_pieces(destination, scan_text, prompt).await;
         }
     }
 
-    async fn push_pieces(&mut self, destination: Destination<'a>, sheet: Sheet<'a>, prompt: Option<&'a str>) {
+    async fn push_pieces(
+        &mut self,
+        destination: Destination<'a>,
+        scan_text: ScanText<'a>,
+        prompt: Option<&'a str>,
+    ) {
         let Destination { profile, as_response } = destination;
         let mut prompt = prompt.filter(|_| as_response).and_then(context);
         let most_urls = MOST_URLS - prompt.map_or(0, |_| CONTEXT_URLS);
-        let sheet = Arc::new(sheet);
-        for span in split::spans(sheet.text(), most_urls) {
+        let scan_text = Arc::new(scan_text);
+        for span in split::spans(scan_text.text(), most_urls) {
             if self.plan.scans.len() > MOST_SCANS {
                 return;
             }
             self.pacer.step(span.len()).await;
-            let text = Piece::new(&sheet, span);
+            let text = Piece::new(&scan_text, span);
             let content = if as_response {
                 Content::Response { text, prompt: prompt.take() }
             } else {
@@ -287,12 +292,12 @@ fn size(members: &[Member]) -> usize {
     members.iter().map(|(_, segment)| segment.text.len()).sum()
 }
 
-fn lines<'a>(members: impl IntoIterator<Item = Member<'a>>) -> Sheet<'a> {
-    let mut sheet = Sheet::default();
+fn lines<'a>(members: impl IntoIterator<Item = Member<'a>>) -> ScanText<'a> {
+    let mut scan_text = ScanText::default();
     for (index, segment) in members {
-        sheet.line("", index, &segment.text);
+        scan_text.line("", index, &segment.text);
     }
-    sheet
+    scan_text
 }
 
 /// The end of the prompt, which has been judged already and only gives the reply its context.

@@ -7,15 +7,15 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use super::plan::{Content, Scan};
-use super::sheet::Piece;
+use super::scan_text::Piece;
 use crate::guards::Caller;
 
 /// AIRS's limit for ids. It publishes none for metadata, which is held to the same.
 const LONGEST_FIELD: usize = 100;
 
-/// What all scans of an inquiry say about their origin.
+/// What all scans of an input say about their origin.
 #[derive(Debug, Serialize)]
-pub struct Origin<'a> {
+pub struct ScanMetadata<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     transaction_id: Option<Cow<'a, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -40,7 +40,7 @@ struct Metadata<'a> {
 #[derive(Serialize)]
 struct Request<'a> {
     #[serde(flatten)]
-    origin: &'a Origin<'a>,
+    origin: &'a ScanMetadata<'a>,
     ai_profile: Profile<'a>,
     contents: [Element<'a>; 1],
 }
@@ -78,7 +78,7 @@ struct ToolMetadata<'a> {
     tool_invoked: Option<Cow<'a, str>>,
 }
 
-impl<'a> Origin<'a> {
+impl<'a> ScanMetadata<'a> {
     pub fn new(app_name: &'a str, caller: &'a Caller) -> Self {
         let metadata = Metadata {
             app_name: label(app_name),
@@ -164,7 +164,7 @@ mod tests {
             address: Some("not an address".into()),
             ..Caller::default()
         };
-        let origin = serde_json::to_value(Origin::new("shop", &caller)).unwrap();
+        let origin = serde_json::to_value(ScanMetadata::new("shop", &caller)).unwrap();
         assert_eq!(origin["transaction_id"], "req-1");
         assert_eq!(origin["session_id"].as_str().unwrap().len(), 64);
         assert_eq!(

@@ -14,16 +14,16 @@ use super::failure::{Cause, Failure, FailureLog};
 use super::limiter::{Limiter, Party, Turn};
 use super::lock;
 use super::plan::{Content, MOST_SCANS, Scan};
-use super::request::Origin;
+use super::request::ScanMetadata;
+use super::scan_text::{Piece, ScanText};
 use super::shared::Shared;
-use super::sheet::{Piece, Sheet};
 use super::verdict::Verdict;
 use crate::config::{Airs, Credential};
 use crate::guards::Caller;
 use crate::telemetry::metrics;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
-/// Past either, an inquiry's failure may be its own doing and says nothing of AIRS's health.
+/// Past either, an input's failure may be its own doing and says nothing of AIRS's health.
 const HEAVY_BYTES: usize = 32 << 10;
 const HEAVY_SCANS: usize = 24;
 
@@ -41,14 +41,14 @@ pub struct Scanner {
 /// Scans that run side by side.
 pub struct Batch<'a> {
     scanner: &'a Scanner,
-    origin: &'a Origin<'a>,
+    origin: &'a ScanMetadata<'a>,
     bill: &'a Bill,
     party: Party,
     pub heavy: bool,
     _admission: Admission<'a>,
 }
 
-/// What an inquiry has cost, cancelled calls included.
+/// What an input has cost, cancelled calls included.
 #[derive(Default)]
 pub struct Bill {
     pub calls: AtomicU32,
@@ -84,7 +84,7 @@ impl Scanner {
     pub fn batch<'a>(
         &'a self,
         scans: &[Scan],
-        origin: &'a Origin,
+        origin: &'a ScanMetadata,
         bill: &'a Bill,
     ) -> Result<Batch<'a>, Cause> {
         let refuse = |cause: Cause| {
@@ -110,7 +110,7 @@ impl Scanner {
     }
 
     /// Sends a few harmless words, so that `healthy_since` has something to go by.
-    pub async fn check_health(&self, profile: &str, origin: &Origin<'_>, bill: &Bill) {
+    pub async fn check_health(&self, profile: &str, origin: &ScanMetadata<'_>, bill: &Bill) {
         let scans = [greeting(profile)];
         if let Ok(batch) = self.batch(&scans, origin, bill) {
             let _ = batch.scan_within(&scans[0], self.timeout / 2).await;
@@ -118,7 +118,7 @@ impl Scanner {
     }
 
     pub async fn probe(&self, profile: &str) -> Result<(), Failure> {
-        let body = Origin::new("airs-extproc", &Caller::default()).body(&greeting(profile));
+        let body = ScanMetadata::new("airs-extproc", &Caller::default()).body(&greeting(profile));
         let verdict = self.call(body, 0, Instant::now() + self.timeout).await?;
         if verdict.degraded() { Err(Cause::Degraded.into()) } else { Ok(()) }
     }
@@ -206,9 +206,9 @@ fn backoff(retries: u32) -> Duration {
 }
 
 fn greeting(profile: &str) -> Scan<'_> {
-    let mut sheet = Sheet::default();
-    sheet.glue("Good morning.");
-    Scan { profile, content: Content::Prompt(Piece::whole(sheet)) }
+    let mut scan_text = ScanText::default();
+    scan_text.glue("Good morning.");
+    Scan { profile, content: Content::Prompt(Piece::whole(scan_text)) }
 }
 
 /// Records a call when it ends. One that is cancelled has been sent, and is billed, all the same.

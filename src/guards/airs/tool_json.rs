@@ -1,51 +1,51 @@
 //! The JSON that AIRS expects inside tool events, written from segments.
 
-use super::sheet::Sheet;
+use super::scan_text::ScanText;
 use crate::segment::Segment;
 
-/// A segment and its index in the inquiry.
+/// A segment and its index in the input.
 pub type Member<'a> = (usize, &'a Segment);
 
 /// The `input` of a `tools/call` event: the call's own JSON, or else an object around its parts.
-pub fn arguments<'a>(parts: &[Member<'a>]) -> Sheet<'a> {
-    let mut sheet = Sheet::default();
+pub fn arguments<'a>(parts: &[Member<'a>]) -> ScanText<'a> {
+    let mut scan_text = ScanText::default();
     match take_document(parts, |_| true) {
         (None, rest) if rest.is_empty() => {}
-        (Some(json), rest) if rest.is_empty() => document(&mut sheet, json),
+        (Some(json), rest) if rest.is_empty() => document(&mut scan_text, json),
         (json, rest) => {
-            sheet.glue(r#"{"input":"#);
-            string(&mut sheet, &rest);
+            scan_text.glue(r#"{"input":"#);
+            string(&mut scan_text, &rest);
             if let Some(json) = json {
-                sheet.glue(r#","arguments":"#);
-                document(&mut sheet, json);
+                scan_text.glue(r#","arguments":"#);
+                document(&mut scan_text, json);
             }
-            sheet.glue("}");
+            scan_text.glue("}");
         }
     }
-    sheet
+    scan_text
 }
 
 /// One element of a `tools/list` event. What is neither the name nor the schema joins the description.
-pub fn definition<'a>(name: &str, parts: &[Member<'a>]) -> Sheet<'a> {
-    let mut sheet = Sheet::default();
+pub fn definition<'a>(name: &str, parts: &[Member<'a>]) -> ScanText<'a> {
+    let mut scan_text = ScanText::default();
     let named = parts.first().is_some_and(|(_, first)| first.text == name);
     let (own_name, parts) = parts.split_at(usize::from(named));
-    sheet.glue(r#"{"name":"#);
+    scan_text.glue(r#"{"name":"#);
     if named {
-        string(&mut sheet, own_name);
+        string(&mut scan_text, own_name);
     } else {
-        sheet.glue(r#""tool""#);
+        scan_text.glue(r#""tool""#);
     }
     let (schema, rest) = take_document(parts, |text| text.trim_start().starts_with('{'));
-    sheet.glue(r#","description":"#);
-    string(&mut sheet, &rest);
-    sheet.glue(r#","inputSchema":"#);
+    scan_text.glue(r#","description":"#);
+    string(&mut scan_text, &rest);
+    scan_text.glue(r#","inputSchema":"#);
     match schema {
-        Some(schema) => document(&mut sheet, schema),
-        None => sheet.glue(r#"{"type":"object"}"#),
+        Some(schema) => document(&mut scan_text, schema),
+        None => scan_text.glue(r#"{"type":"object"}"#),
     }
-    sheet.glue("}");
-    sheet
+    scan_text.glue("}");
+    scan_text
 }
 
 /// Separates the first suitable JSON document from the other parts.
@@ -55,25 +55,25 @@ fn take_document<'a>(parts: &[Member<'a>], suits: fn(&str) -> bool) -> (Option<M
     (found.map(|at| rest.remove(at)), rest)
 }
 
-fn document<'a>(sheet: &mut Sheet<'a>, (index, segment): Member<'a>) {
+fn document<'a>(scan_text: &mut ScanText<'a>, (index, segment): Member<'a>) {
     let mut done = 0;
     for literal in segment.literals.iter().flatten() {
-        sheet.verbatim(index, &segment.text, done..literal.start);
-        sheet.escaped(index, &segment.text, literal.clone());
+        scan_text.verbatim(index, &segment.text, done..literal.start);
+        scan_text.escaped(index, &segment.text, literal.clone());
         done = literal.end;
     }
-    sheet.verbatim(index, &segment.text, done..segment.text.len());
+    scan_text.verbatim(index, &segment.text, done..segment.text.len());
 }
 
-fn string<'a>(sheet: &mut Sheet<'a>, lines: &[Member<'a>]) {
-    sheet.glue("\"");
+fn string<'a>(scan_text: &mut ScanText<'a>, lines: &[Member<'a>]) {
+    scan_text.glue("\"");
     for (position, &(index, segment)) in lines.iter().enumerate() {
         if position > 0 {
-            sheet.glue("\\n");
+            scan_text.glue("\\n");
         }
-        sheet.escaped(index, &segment.text, 0..segment.text.len());
+        scan_text.escaped(index, &segment.text, 0..segment.text.len());
     }
-    sheet.glue("\"");
+    scan_text.glue("\"");
 }
 
 #[cfg(test)]
@@ -91,8 +91,8 @@ mod tests {
         Segment { literals: Some(vec![2..3, 6..15]), ..plain("{\"q\":\"say \"hi\"\n\"}") }
     }
 
-    fn parsed(sheet: &Sheet) -> Value {
-        serde_json::from_str(sheet.text()).unwrap()
+    fn parsed(scan_text: &ScanText) -> Value {
+        serde_json::from_str(scan_text.text()).unwrap()
     }
 
     #[test]

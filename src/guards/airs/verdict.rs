@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde::de::{IgnoredAny, MapAccess, Visitor};
 
 use super::plan::{Content, Scan};
-use super::sheet::{Mark, Piece};
+use super::scan_text::{Mark, Piece};
 
 pub const MOST_DETECTORS: usize = 32;
 const LONGEST_TOKEN: usize = 64;

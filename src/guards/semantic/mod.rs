@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 
-use super::Inquiry;
+use super::GuardInput;
 use crate::config::{Config, VectorStore};
 use crate::refusal::Phase;
 use crate::telemetry::SemanticMatch;
@@ -53,10 +53,10 @@ impl SemanticGuard {
     }
 
     /// Applies the rules of the caller's policy, if it has any for this phase.
-    pub async fn judge(&self, inquiry: &Inquiry) -> Result<(), SemanticMatch> {
-        let policy = &inquiry.caller.policy_name;
-        let Some(rulebook) = self.rulebook(policy, inquiry.phase) else { return Ok(()) };
-        match rulebook.find_breach(&inquiry.segments).await {
+    pub async fn judge(&self, input: &GuardInput) -> Result<(), SemanticMatch> {
+        let policy = &input.caller.policy_name;
+        let Some(rulebook) = self.rulebook(policy, input.phase) else { return Ok(()) };
+        match rulebook.find_breach(&input.segments).await {
             Ok(None) => Ok(()),
             Ok(Some(breach)) => Err(breach),
             Err(error) => {

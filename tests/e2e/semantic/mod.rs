@@ -1,5 +1,7 @@
 //! The semantic guard, on its own and behind Envoy.
 
+#![expect(deprecated, reason = "outside the crate, `GuardInput` has only its former name")]
+
 mod endpoint;
 mod gateway;
 mod inspect;

@@ -1,37 +1,37 @@
 use serde_json::{Value, json};
 
-use super::super::request::Origin;
-use super::super::tests::{history, inquiry, newest, of_tool, policy};
+use super::super::request::ScanMetadata;
+use super::super::tests::{history, input, newest, of_tool, policy};
 use super::*;
 use crate::refusal::Phase;
 
 const PROFILES: &str = "{profile: p, response_profile: r, tool_profile: t}";
 
 /// The profile and the one content element of each scan.
-async fn sent(policy_yaml: &str, inquiry: &Inquiry, known: &[usize]) -> Vec<(String, Value)> {
+async fn sent(policy_yaml: &str, input: &GuardInput, known: &[usize]) -> Vec<(String, Value)> {
     let policy = policy(policy_yaml);
-    let wanted: Vec<_> = (0..inquiry.segments.len()).filter(|index| !known.contains(index)).collect();
-    let plan = plan(&policy, inquiry, &wanted).await;
+    let wanted: Vec<_> = (0..input.segments.len()).filter(|index| !known.contains(index)).collect();
+    let plan = plan(&policy, input, &wanted).await;
 
-    let mut covered = vec![false; inquiry.segments.len()];
+    let mut covered = vec![false; input.segments.len()];
     plan.scans
         .iter()
         .flat_map(Scan::pieces)
         .flat_map(Piece::segments)
         .for_each(|index| covered[index] = true);
     for &(twin, sent) in &plan.twins {
-        assert!(covered[sent] && inquiry.segments[twin].text == inquiry.segments[sent].text);
+        assert!(covered[sent] && input.segments[twin].text == input.segments[sent].text);
         covered[twin] = true;
     }
     assert!(wanted.iter().all(|&index| covered[index]), "some text is in no scan");
 
-    let origin = Origin::new("test", &inquiry.caller);
+    let origin = ScanMetadata::new("test", &input.caller);
     let element = |scan| serde_json::from_slice::<Value>(&origin.body(scan)).unwrap()["contents"][0].take();
     plan.scans.iter().map(|scan| (scan.profile.to_owned(), element(scan))).collect()
 }
 
 async fn request(policy_yaml: &str, segments: &[Segment], known: &[usize]) -> Vec<(String, Value)> {
-    sent(policy_yaml, &inquiry(Phase::Prompt, segments), known).await
+    sent(policy_yaml, &input(Phase::Prompt, segments), known).await
 }
 
 fn prompt(profile: &str, text: &str) -> (String, Value) {
@@ -116,7 +116,7 @@ async fn a_flood_of_tools_takes_few_scans() {
 async fn the_end_of_the_prompt_goes_with_the_first_piece_of_a_reply() {
     let segments = [newest(Kind::Response, &"word ".repeat(30_000)), newest(Kind::Other, "resource")];
     let reply =
-        Inquiry { prompt: Some(format!("a{}", "é".repeat(2000))), ..inquiry(Phase::Response, &segments) };
+        GuardInput { prompt: Some(format!("a{}", "é".repeat(2000))), ..input(Phase::Response, &segments) };
     let scans = sent(PROFILES, &reply, &[]).await;
     assert_eq!((scans[0].0.as_str(), &scans[0].1["prompt"]), ("r", &json!("é".repeat(2000))));
     assert!(scans[1].1["response"].is_string() && scans[1].1["prompt"].is_null());
@@ -126,9 +126,9 @@ async fn the_end_of_the_prompt_goes_with_the_first_piece_of_a_reply() {
 #[tokio::test]
 async fn the_prompt_and_the_reply_share_the_url_limit() {
     let links = "http://a ".repeat(150);
-    let reply = Inquiry {
+    let reply = GuardInput {
         prompt: Some(links.clone()),
-        ..inquiry(Phase::Response, &[newest(Kind::Response, &links)])
+        ..input(Phase::Response, &[newest(Kind::Response, &links)])
     };
     for (_, scan) in sent(PROFILES, &reply, &[]).await {
         assert!(scan.to_string().matches("://").count() <= MOST_URLS);

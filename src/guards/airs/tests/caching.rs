@@ -4,7 +4,7 @@ use tokio::join;
 use super::*;
 
 impl Rig {
-    /// How many scans a clean inquiry takes.
+    /// How many scans a clean input takes.
     async fn cost(&self, phase: Phase, segments: &[Segment]) -> u32 {
         let (finding, evidence) = self.judge(phase, segments).await;
         assert!(matches!(finding, Finding::Clean(_)), "{finding:?}");

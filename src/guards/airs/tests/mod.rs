@@ -10,7 +10,7 @@ use testkit::{Emulator, airs};
 
 use super::{AirsGuard, Finding};
 use crate::config::{Config, Credential, Policy, Secret};
-use crate::guards::{Evidence, Inquiry};
+use crate::guards::{Evidence, GuardInput};
 use crate::refusal::Phase;
 use crate::segment::{self, Age, Kind, Segment, Tool};
 
@@ -43,7 +43,7 @@ impl Rig {
     }
 
     async fn judge(&self, phase: Phase, segments: &[Segment]) -> (Finding, Evidence) {
-        self.guard.judge(&self.policy, &inquiry(phase, segments)).await
+        self.guard.judge(&self.policy, &input(phase, segments)).await
     }
 
     async fn find(&self, segments: &[Segment]) -> Finding {
@@ -54,7 +54,7 @@ impl Rig {
         self.find(&[newest(Kind::User, text)]).await
     }
 
-    /// The texts of an inquiry that must be clean, with their masks applied.
+    /// The texts of an input that must be clean, with their masks applied.
     async fn masked(&self, phase: Phase, segments: &[Segment]) -> Vec<String> {
         let (finding, _) = self.judge(phase, segments).await;
         let Finding::Clean(mut masks) = finding else { panic!("{finding:?}") };
@@ -70,8 +70,8 @@ pub fn policy(yaml: &str) -> Policy {
     serde_yaml_ng::from_str(yaml).unwrap()
 }
 
-pub fn inquiry(phase: Phase, segments: &[Segment]) -> Inquiry {
-    Inquiry { phase, segments: segments.to_vec(), prompt: None, caller: Arc::default() }
+pub fn input(phase: Phase, segments: &[Segment]) -> GuardInput {
+    GuardInput { phase, segments: segments.to_vec(), prompt: None, caller: Arc::default() }
 }
 
 pub fn newest(kind: Kind, text: &str) -> Segment {

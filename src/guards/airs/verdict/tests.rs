@@ -1,6 +1,6 @@
 use serde_json::{Value, json};
 
-use super::super::sheet::Sheet;
+use super::super::scan_text::ScanText;
 use super::*;
 
 fn verdict(reply: &Value) -> Verdict {
@@ -9,10 +9,12 @@ fn verdict(reply: &Value) -> Verdict {
 
 /// The marks on the reply `pin 12`, sent with a prompt, under `mask_on_block`. `None` is a block.
 fn marks_on_reply(reply: Value) -> Option<Vec<Mark>> {
-    let mut sheet = Sheet::default();
-    sheet.line("", 0, "pin 12");
-    let scan =
-        Scan { profile: "p", content: Content::Response { text: Piece::whole(sheet), prompt: Some("7?") } };
+    let mut scan_text = ScanText::default();
+    scan_text.line("", 0, "pin 12");
+    let scan = Scan {
+        profile: "p",
+        content: Content::Response { text: Piece::whole(scan_text), prompt: Some("7?") },
+    };
     verdict(&reply).pass(&scan, true).map(|pass| pass.marks)
 }
 

@@ -18,10 +18,10 @@ use remote::Remote;
 pub struct Store {
     settings: VectorStore,
     credentials: Credentials,
-    place: Place,
+    place: Backend,
 }
 
-enum Place {
+enum Backend {
     Memory,
     Redis(Box<Remote<redis::Redis>>),
     Pgvector(Box<Remote<pgvector::Pgvector>>),
@@ -38,13 +38,13 @@ impl Store {
         }
         let url = || anyhow::Ok(settings.url.as_ref().context("url is missing")?.parse()?);
         let place = match settings.kind {
-            StoreKind::Memory => Place::Memory,
+            StoreKind::Memory => Backend::Memory,
             StoreKind::Redis => {
-                Place::Redis(Remote::new(redis::Redis::new(url()?, &credentials)?, settings.timeout).into())
+                Backend::Redis(Remote::new(redis::Redis::new(url()?, &credentials)?, settings.timeout).into())
             }
             StoreKind::Pgvector => {
                 let server = pgvector::Pgvector::new(url()?, &credentials)?;
-                Place::Pgvector(Remote::new(server, settings.timeout).into())
+                Backend::Pgvector(Remote::new(server, settings.timeout).into())
             }
         };
         Ok(Arc::new(Self { settings: settings.clone(), credentials, place }))
@@ -53,9 +53,11 @@ impl Store {
     /// Makes sure that the store holds the set. Any number of replicas may do so at once.
     pub async fn sync(&self, set: &RuleSet) -> anyhow::Result<()> {
         match &self.place {
-            Place::Memory => Ok(()),
-            Place::Redis(remote) => remote.sync(set).await.context("can't write the rules to Redis"),
-            Place::Pgvector(remote) => remote.sync(set).await.context("can't write the rules to PostgreSQL"),
+            Backend::Memory => Ok(()),
+            Backend::Redis(remote) => remote.sync(set).await.context("can't write the rules to Redis"),
+            Backend::Pgvector(remote) => {
+                remote.sync(set).await.context("can't write the rules to PostgreSQL")
+            }
         }
     }
 
@@ -70,12 +72,12 @@ impl Store {
             return Ok(Vec::new());
         }
         let neighbours = match &self.place {
-            Place::Memory => {
+            Backend::Memory => {
                 let set = Arc::clone(set);
                 return compute(move || set.matrix.nearest(&vectors, within)).await;
             }
-            Place::Redis(remote) => remote.nearest(set, &vectors).await.context("can't search Redis")?,
-            Place::Pgvector(remote) => {
+            Backend::Redis(remote) => remote.nearest(set, &vectors).await.context("can't search Redis")?,
+            Backend::Pgvector(remote) => {
                 remote.nearest(set, &vectors).await.context("can't search PostgreSQL")?
             }
         };

@@ -6,7 +6,7 @@ use crate::framing::Framing;
 
 /// All of it is safe to show to the client.
 #[derive(Debug, Default)]
-pub struct Notice {
+pub struct ClientError {
     pub status: u16,
     pub message: String,
     /// Absent from a semantic refusal, which must look like any other bad request.
@@ -22,10 +22,10 @@ pub struct Notice {
 
 /// How an API says no, in the ways that make its official SDK raise.
 pub struct Dialect {
-    pub body: fn(&Notice) -> Value,
+    pub body: fn(&ClientError) -> Value,
     /// The SSE event's name and payload, once a 200 has gone out.
-    pub event: fn(&Notice) -> (Option<&'static str>, Value),
-    pub header: fn(&Notice) -> Option<(&'static str, &'static str)>,
+    pub event: fn(&ClientError) -> (Option<&'static str>, Value),
+    pub header: fn(&ClientError) -> Option<(&'static str, &'static str)>,
     /// What the SDK skips in an SSE stream.
     pub keep_alive: &'static [u8],
 }
@@ -34,17 +34,17 @@ impl Dialect {
     pub(super) const SSE_COMMENT: &[u8] = b": keep-alive\n\n";
 
     /// The last bytes of a stream that is cut.
-    pub fn stream_error(&self, notice: &Notice, framing: Framing) -> Vec<u8> {
-        let body = || (self.body)(notice);
+    pub fn stream_error(&self, client_error: &ClientError, framing: Framing) -> Vec<u8> {
+        let body = || (self.body)(client_error);
         match framing {
             Framing::Sse => {
-                let (name, payload) = (self.event)(notice);
+                let (name, payload) = (self.event)(client_error);
                 crate::framing::sse::event(name, &payload.to_string())
             }
-            Framing::AwsEventStream => super::bedrock::stream_error(notice),
+            Framing::AwsEventStream => super::bedrock::stream_error(client_error),
             Framing::Ndjson | Framing::Whole => format!("{}\n", body()).into_bytes(),
             Framing::JsonArray => {
-                format!("{}{}]", if notice.events_sent == 0 { '[' } else { ',' }, body()).into_bytes()
+                format!("{}{}]", if client_error.events_sent == 0 { '[' } else { ',' }, body()).into_bytes()
             }
         }
     }
@@ -60,7 +60,7 @@ impl Dialect {
     }
 }
 
-impl Notice {
+impl ClientError {
     /// Adds the code, the scan id and the details to an error object, under keys that it does not use.
     pub fn annotate(&self, mut error: Value) -> Value {
         let Some(object) = error.as_object_mut() else { return error };

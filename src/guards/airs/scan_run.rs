@@ -1,4 +1,4 @@
-//! One inquiry from the cache lookup to the finding.
+//! One input from the cache lookup to the finding.
 
 use std::collections::HashSet;
 use std::sync::Mutex;
@@ -14,24 +14,24 @@ use super::cache::{Cache, Key};
 use super::failure::Cause;
 use super::pacer::Pacer;
 use super::plan::{self, Plan, Scan};
-use super::request::Origin;
+use super::request::ScanMetadata;
+use super::scan_text::{Mark, Piece};
 use super::scanner::{Batch, Bill};
-use super::sheet::{Mark, Piece};
 use super::verdict::{MOST_DETECTORS, Verdict, gravity};
 use super::{AirsGuard, Finding, lock, profile_for};
 use crate::config::{Gate, Policy};
-use crate::guards::{Evidence, Inquiry};
+use crate::guards::{Evidence, GuardInput};
 use crate::refusal::Phase;
 use crate::segment::{self, Age, Kind, Mask};
 use crate::telemetry::metrics;
 
 const MOST_SCAN_IDS: usize = 32;
 
-pub struct Hearing<'a> {
+pub struct ScanRun<'a> {
     guard: &'a AirsGuard,
     policy: &'a Policy,
-    inquiry: &'a Inquiry,
-    origin: Origin<'a>,
+    input: &'a GuardInput,
+    origin: ScanMetadata<'a>,
     bill: Bill,
     /// The cache key of each segment that was looked up.
     keys: Vec<Option<Key>>,
@@ -49,13 +49,13 @@ struct Record {
 
 struct Blocked;
 
-impl<'a> Hearing<'a> {
-    pub fn new(guard: &'a AirsGuard, policy: &'a Policy, inquiry: &'a Inquiry) -> Self {
-        let origin = Origin::new(&policy.app_name, &inquiry.caller);
+impl<'a> ScanRun<'a> {
+    pub fn new(guard: &'a AirsGuard, policy: &'a Policy, input: &'a GuardInput) -> Self {
+        let origin = ScanMetadata::new(&policy.app_name, &input.caller);
         Self {
             guard,
             policy,
-            inquiry,
+            input,
             origin,
             bill: Bill::default(),
             keys: Vec::new(),
@@ -70,7 +70,7 @@ impl<'a> Hearing<'a> {
                 let unknown = self.look_up(cache).await;
                 self.scan_or_share(cache, unknown).await
             }
-            None => self.scan(&Vec::from_iter(0..self.inquiry.segments.len())).await,
+            None => self.scan(&Vec::from_iter(0..self.input.segments.len())).await,
         };
         let failed = outcome.is_ok() && !lock(&self.record).failures.is_empty();
         let rejected = failed && Box::pin(self.must_not_fail_open(began)).await;
@@ -90,10 +90,10 @@ impl<'a> Hearing<'a> {
 
     /// Returns the segments that the cache does not answer, in order.
     async fn look_up(&mut self, cache: &Cache) -> Vec<usize> {
-        let newest_too = cache.settings.newest_turn && self.inquiry.phase == Phase::Prompt;
+        let newest_too = cache.settings.newest_turn && self.input.phase == Phase::Prompt;
         let (mut unknown, mut missed) = (Vec::new(), Vec::new());
         let mut pacer = Pacer::default();
-        for (index, segment) in self.inquiry.segments.iter().enumerate() {
+        for (index, segment) in self.input.segments.iter().enumerate() {
             let reusable = segment.age == Age::History || (segment.age == Age::Newest && newest_too);
             let key = reusable.then(|| cache.key(self.policy, segment.kind, &segment.text));
             self.keys.push(key);
@@ -122,14 +122,14 @@ impl<'a> Hearing<'a> {
         unknown
     }
 
-    /// Scans these segments, but for history that another inquiry is scanning already.
+    /// Scans these segments, but for history that another input is scanning already.
     async fn scan_or_share(&self, cache: &Cache, mut unknown: Vec<usize>) -> Result<(), Blocked> {
         let shareable: Vec<_> =
             unknown.iter().filter_map(|&index| Some((index, self.keys[index]?))).collect();
         if shareable.is_empty() {
             return self.scan(&unknown).await;
         }
-        let (claim, taken) = cache.flights.claim(&shareable);
+        let (claim, taken) = cache.in_flight.claim(&shareable);
         unknown.retain(|index| taken.binary_search_by_key(index, |&(taken, _)| taken).is_err());
         let own = async {
             let _claim = claim;
@@ -165,7 +165,7 @@ impl<'a> Hearing<'a> {
         if wanted.is_empty() {
             return Ok(());
         }
-        let plan = plan::plan(self.policy, self.inquiry, wanted).await;
+        let plan = plan::plan(self.policy, self.input, wanted).await;
         let batch = match self.guard.scanner.batch(&plan.scans, &self.origin, &self.bill) {
             Ok(batch) => batch,
             Err(cause) => {
@@ -230,7 +230,7 @@ impl<'a> Hearing<'a> {
         side: &Piece<'_>,
     ) -> Result<Vec<Mark>, Blocked> {
         let mut marks = Vec::new();
-        for scan in plan::as_prompts(profile, side, &self.inquiry.segments) {
+        for scan in plan::as_prompts(profile, side, &self.input.segments) {
             let verdict = batch.scan(&scan).await.map_err(|_| Blocked)?;
             lock(&self.record).note(&verdict, false);
             let pass = verdict.pass(&scan, self.policy.mask_on_block).filter(|_| !verdict.degraded());
@@ -245,7 +245,7 @@ impl<'a> Hearing<'a> {
             let mut verdicts = Vec::new();
             for &index in some.iter().filter(|index| !doubtful.contains(index)) {
                 verdicts.extend(self.cache_entry(cache, index));
-                pacer.step(self.inquiry.segments[index].text.len()).await;
+                pacer.step(self.input.segments[index].text.len()).await;
             }
             if !verdicts.is_empty() {
                 cache.store(verdicts);
@@ -255,11 +255,11 @@ impl<'a> Hearing<'a> {
 
     /// A segment's verdict, filed under the form in which its text will be seen next.
     fn cache_entry(&self, cache: &Cache, index: usize) -> Option<(Key, Mask)> {
-        let segment = &self.inquiry.segments[index];
+        let segment = &self.input.segments[index];
         let mut mask = lock(&self.record).masks.get(index).cloned().unwrap_or_default();
         segment::merge(&mut mask);
         let key = |kind, text: &str| cache.key(self.policy, kind, text);
-        match (segment.age, self.inquiry.phase) {
+        match (segment.age, self.input.phase) {
             (Age::Window, _) => None,
             // The client sends a reply back as it got it: masked, and as the assistant's words.
             (Age::Newest, Phase::Response) => {

@@ -8,13 +8,13 @@ use crate::json;
 use crate::segment::Mask;
 
 #[derive(Debug, Default)]
-pub struct Sheet<'a> {
+pub struct ScanText<'a> {
     text: Cow<'a, str>,
     /// In order. What lies between them is glue: labels, newlines and JSON syntax of our own.
     runs: Vec<Run>,
 }
 
-/// A stretch of the sheet that stands for a stretch of a segment. If their lengths differ, it has escapes.
+/// A stretch of the scan text that stands for a stretch of a segment. If their lengths differ, it has escapes.
 #[derive(Debug)]
 struct Run {
     here: Range<usize>,
@@ -22,17 +22,17 @@ struct Run {
     there: Range<usize>,
 }
 
-/// The part of a sheet that one scan carries.
+/// The part of a scan text that one scan carries.
 #[derive(Clone, Debug)]
 pub struct Piece<'a> {
-    sheet: Arc<Sheet<'a>>,
+    scan_text: Arc<ScanText<'a>>,
     span: Range<usize>,
 }
 
 /// A range to mask in the segment of this index.
 pub type Mark = (usize, Range<usize>);
 
-impl<'a> Sheet<'a> {
+impl<'a> ScanText<'a> {
     pub fn text(&self) -> &str {
         &self.text
     }
@@ -78,7 +78,7 @@ impl<'a> Sheet<'a> {
 
     fn push(&mut self, part: Cow<'a, str>, segment: usize, there: Range<usize>) {
         let start = self.text.len();
-        // Most sheets are one segment, and then nothing is copied.
+        // Most scan texts are one segment, and then nothing is copied.
         self.text += part;
         self.runs.push(Run { here: start..self.text.len(), segment, there });
     }
@@ -90,21 +90,21 @@ impl<'a> Sheet<'a> {
 }
 
 impl<'a> Piece<'a> {
-    pub fn new(sheet: &Arc<Sheet<'a>>, span: Range<usize>) -> Self {
-        Self { sheet: Arc::clone(sheet), span }
+    pub fn new(scan_text: &Arc<ScanText<'a>>, span: Range<usize>) -> Self {
+        Self { scan_text: Arc::clone(scan_text), span }
     }
 
-    pub fn whole(sheet: Sheet<'a>) -> Self {
-        Self { span: 0..sheet.text.len(), sheet: Arc::new(sheet) }
+    pub fn whole(scan_text: ScanText<'a>) -> Self {
+        Self { span: 0..scan_text.text.len(), scan_text: Arc::new(scan_text) }
     }
 
     pub fn text(&self) -> &str {
-        &self.sheet.text[self.span.clone()]
+        &self.scan_text.text[self.span.clone()]
     }
 
     /// The segments that have text in this piece. One may come several times in a row.
     pub fn segments(&self) -> impl Iterator<Item = usize> {
-        self.sheet.runs_in(self.span.clone()).map(|run| run.segment)
+        self.scan_text.runs_in(self.span.clone()).map(|run| run.segment)
     }
 
     /// Maps AIRS's masked copy back to the segments. `None` if it is not this text with some `X`s in it.
@@ -113,9 +113,9 @@ impl<'a> Piece<'a> {
         let mut cursor = Cursor::default();
         for range in differences(self.text(), copy)? {
             let range = range.start + self.span.start..range.end + self.span.start;
-            for run in self.sheet.runs_in(range.clone()) {
-                let first = cursor.locate(&self.sheet, run, range.start.max(run.here.start));
-                let last = cursor.locate(&self.sheet, run, range.end.min(run.here.end) - 1);
+            for run in self.scan_text.runs_in(range.clone()) {
+                let first = cursor.locate(&self.scan_text, run, range.start.max(run.here.start));
+                let last = cursor.locate(&self.scan_text, run, range.end.min(run.here.end) - 1);
                 marks.push((run.segment, first..last + 1));
             }
         }
@@ -123,7 +123,7 @@ impl<'a> Piece<'a> {
     }
 }
 
-/// Walks a sheet forwards, so that many masks in one run with escapes cost one pass over it.
+/// Walks a scan text forwards, so that many masks in one run with escapes cost one pass over it.
 #[derive(Default)]
 struct Cursor {
     here: usize,
@@ -131,8 +131,8 @@ struct Cursor {
 }
 
 impl Cursor {
-    /// The byte of the run's segment that the sheet's byte `at` stands for, or is part of the escape of.
-    fn locate(&mut self, sheet: &Sheet, run: &Run, at: usize) -> usize {
+    /// The byte of the run's segment that the scan text's byte `at` stands for, or is part of the escape of.
+    fn locate(&mut self, scan_text: &ScanText, run: &Run, at: usize) -> usize {
         if run.here.len() == run.there.len() {
             return run.there.start + at - run.here.start;
         }
@@ -140,7 +140,7 @@ impl Cursor {
             *self = Self { here: run.here.start, there: run.there.start };
         }
         loop {
-            let width = match sheet.text.as_bytes()[self.here..] {
+            let width = match scan_text.text.as_bytes()[self.here..] {
                 [b'\\', b'u', ..] => 6,
                 [b'\\', ..] => 2,
                 _ => 1,
@@ -173,11 +173,11 @@ fn differences(text: &str, copy: &str) -> Option<Mask> {
 mod tests {
     use super::*;
 
-    fn dialogue() -> Sheet<'static> {
-        let mut sheet = Sheet::default();
-        sheet.line("user: ", 3, "né 12");
-        sheet.line("assistant: ", 5, "34 ok");
-        sheet
+    fn dialogue() -> ScanText<'static> {
+        let mut scan_text = ScanText::default();
+        scan_text.line("user: ", 3, "né 12");
+        scan_text.line("assistant: ", 5, "34 ok");
+        scan_text
     }
 
     #[test]
@@ -196,19 +196,19 @@ mod tests {
 
     #[test]
     fn an_escape_maps_as_a_whole() {
-        let mut sheet = Sheet::default();
-        sheet.escaped(0, "a\"b\u{1}c", 0..5);
-        assert_eq!(sheet.text(), r#"a\"b\u0001c"#);
-        assert_eq!(Piece::whole(sheet).marks(r#"aX"b\u00XXX"#).unwrap(), [(0, 1..2), (0, 3..5)]);
+        let mut scan_text = ScanText::default();
+        scan_text.escaped(0, "a\"b\u{1}c", 0..5);
+        assert_eq!(scan_text.text(), r#"a\"b\u0001c"#);
+        assert_eq!(Piece::whole(scan_text).marks(r#"aX"b\u00XXX"#).unwrap(), [(0, 1..2), (0, 3..5)]);
     }
 
     #[test]
     fn each_run_with_escapes_maps_from_its_own_start() {
-        let mut sheet = Sheet::default();
-        sheet.escaped(0, "\n\\u12", 0..5);
-        sheet.escaped(1, "..\té3", 2..6);
-        assert_eq!(sheet.text(), r"\n\\u12\té3");
-        assert_eq!(Piece::whole(sheet).marks(r"\n\\uX2\tXX").unwrap(), [(0, 3..4), (1, 3..6)]);
+        let mut scan_text = ScanText::default();
+        scan_text.escaped(0, "\n\\u12", 0..5);
+        scan_text.escaped(1, "..\té3", 2..6);
+        assert_eq!(scan_text.text(), r"\n\\u12\té3");
+        assert_eq!(Piece::whole(scan_text).marks(r"\n\\uX2\tXX").unwrap(), [(0, 3..4), (1, 3..6)]);
     }
 
     #[test]

@@ -7,7 +7,7 @@ use super::Origin;
 use crate::segment::Segment;
 
 #[derive(Debug, Default)]
-pub struct Reading {
+pub struct Extraction {
     pub fields: Vec<Field>,
     /// Values such as logprobs, which spell the text out again and so must go when it is masked.
     pub copies: Vec<Range<usize>>,

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::call::Call;
+use super::context::RequestContext;
 use crate::guards::Evidence;
 use crate::guards::airs::gravity;
 use crate::refusal::{Code, Phase};
@@ -12,20 +12,20 @@ use crate::telemetry::{Decision, PhaseRecord, Timeline, Wait};
 /// Keeps the record of a stream that stays open for days small.
 const MAX_LISTED: usize = 64;
 
-pub(super) struct Ledger {
-    pub prompt: PhaseLedger,
-    pub response: PhaseLedger,
+pub(super) struct AuditRecord {
+    pub prompt: PhaseAudit,
+    pub response: PhaseAudit,
     pub timeline: Timeline,
     began: Instant,
 }
 
 #[derive(Default)]
-pub(super) struct PhaseLedger {
+pub(super) struct PhaseAudit {
     pub progress: Progress,
     pub evidence: Evidence,
     pub is_masked: bool,
     code: Option<Code>,
-    gaps: BTreeSet<Gap>,
+    gaps: BTreeSet<Exemption>,
     waiting_since: Option<Instant>,
     waited: Duration,
 }
@@ -40,7 +40,7 @@ pub(super) enum Progress {
 
 /// Why some content passed without a verdict, or without its mask.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Gap {
+pub(super) enum Exemption {
     ScannerUnavailable,
     Unreadable,
     Skipped,
@@ -60,13 +60,13 @@ enum Outcome {
     Blocked,
 }
 
-impl Ledger {
+impl AuditRecord {
     pub fn new(now: Instant) -> Self {
         let timeline = Timeline { began: SystemTime::now(), waits: Vec::new() };
-        Self { prompt: PhaseLedger::default(), response: PhaseLedger::default(), timeline, began: now }
+        Self { prompt: PhaseAudit::default(), response: PhaseAudit::default(), timeline, began: now }
     }
 
-    pub fn of(&mut self, phase: Phase) -> &mut PhaseLedger {
+    pub fn of(&mut self, phase: Phase) -> &mut PhaseAudit {
         match phase {
             Phase::Prompt => &mut self.prompt,
             Phase::Response => &mut self.response,
@@ -78,10 +78,10 @@ impl Ledger {
     }
 
     pub fn end_wait(&mut self, phase: Phase, now: Instant, evidence: Evidence) {
-        let ledger = self.of(phase);
-        let since = ledger.waiting_since.take().unwrap_or(now);
-        ledger.waited += now - since;
-        ledger.absorb(evidence);
+        let audit = self.of(phase);
+        let since = audit.waiting_since.take().unwrap_or(now);
+        audit.waited += now - since;
+        audit.absorb(evidence);
         if self.timeline.waits.len() < MAX_LISTED {
             self.timeline.waits.push(Wait { phase, span: since - self.began..now - self.began });
         }
@@ -106,15 +106,15 @@ impl Ledger {
     }
 
     /// `unfinished` is the word for a phase that has not come to its end.
-    pub fn decision(&self, call: &Call<'_>, now: Instant, unfinished: &'static str) -> Decision {
+    pub fn decision(&self, context: &RequestContext<'_>, now: Instant, unfinished: &'static str) -> Decision {
         let gravest = [&self.response, &self.prompt].into_iter().max_by_key(|phase| phase.outcome());
         Decision {
             time: humantime::format_rfc3339_millis(self.timeline.began).to_string(),
-            request_id: call.caller.request_id.clone(),
-            policy: call.caller.policy_name.clone(),
-            mode: call.policy.mode.as_str().to_owned(),
-            format: call.endpoint.format.name.to_owned(),
-            outcome: gravest.map_or(Outcome::Allowed, PhaseLedger::outcome).as_str(unfinished).to_owned(),
+            request_id: context.caller.request_id.clone(),
+            policy: context.caller.policy_name.clone(),
+            mode: context.policy.mode.as_str().to_owned(),
+            format: context.endpoint.format.name.to_owned(),
+            outcome: gravest.map_or(Outcome::Allowed, PhaseAudit::outcome).as_str(unfinished).to_owned(),
             code: gravest.and_then(|phase| phase.code).map_or("", Code::as_str).to_owned(),
             prompt: self.prompt.record(unfinished),
             response: self.response.record(unfinished),
@@ -123,12 +123,12 @@ impl Ledger {
     }
 }
 
-impl PhaseLedger {
-    pub fn note(&mut self, gap: Gap) {
+impl PhaseAudit {
+    pub fn note(&mut self, gap: Exemption) {
         self.gaps.insert(gap);
     }
 
-    pub fn has(&self, gap: Gap) -> bool {
+    pub fn has(&self, gap: Exemption) -> bool {
         self.gaps.contains(&gap)
     }
 
@@ -159,8 +159,8 @@ impl PhaseLedger {
     }
 
     /// A gap that left text with no verdict at all.
-    fn total_gap(&self) -> Option<Gap> {
-        self.gaps.first().copied().filter(|&gap| gap <= Gap::Skipped)
+    fn total_gap(&self) -> Option<Exemption> {
+        self.gaps.first().copied().filter(|&gap| gap <= Exemption::Skipped)
     }
 
     fn outcome(&self) -> Outcome {
@@ -191,7 +191,7 @@ impl PhaseLedger {
     }
 }
 
-impl Gap {
+impl Exemption {
     fn as_str(self) -> &'static str {
         match self {
             Self::ScannerUnavailable => Code::ScannerUnavailable.as_str(),

@@ -2,10 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::Denial;
-use super::call::Call;
+use super::LocalReply;
+use super::context::RequestContext;
 use crate::config::{ErrorStyle, Policy};
-use crate::formats::Notice;
+use crate::formats::ClientError;
 use crate::guards::Evidence;
 use crate::refusal::{Code, Phase, Refusal};
 
@@ -21,11 +21,15 @@ impl Grounds {
         Self { refusal: refusal.into(), phase, evidence: Box::default() }
     }
 
-    pub fn notice(&self, call: &Call<'_>) -> Notice {
-        let (code, policy) = (self.refusal.code, call.policy);
-        let plain = Notice { status: self.status(policy), rpc_id: call.rpc_id.clone(), ..Notice::default() };
+    pub fn client_error(&self, context: &RequestContext<'_>) -> ClientError {
+        let (code, policy) = (self.refusal.code, context.policy);
+        let plain = ClientError {
+            status: self.status(policy),
+            rpc_id: context.rpc_id.clone(),
+            ..ClientError::default()
+        };
         if code == Code::Semantic {
-            return Notice { message: self.headline().to_owned(), ..plain };
+            return ClientError { message: self.headline().to_owned(), ..plain };
         }
         let shown = self.evidence.detectors.iter().filter(|_| code.is_verdict() && !policy.hide_detectors);
         let details = shown.map(|detector| (detector.clone(), describe(detector, policy).into())).collect();
@@ -33,7 +37,7 @@ impl Grounds {
             Some(reason) => format!("{}: {reason}.", self.headline()),
             None => format!("{}.", self.headline()),
         };
-        Notice {
+        ClientError {
             message,
             code: Some(code.as_str()),
             scan_id: self.evidence.scan_ids.first().cloned(),
@@ -42,29 +46,29 @@ impl Grounds {
         }
     }
 
-    pub fn denial(&self, call: &Call<'_>) -> Denial {
-        let (code, dialect) = (self.refusal.code, call.endpoint.dialect);
-        let notice = self.notice(call);
+    pub fn local_reply(&self, context: &RequestContext<'_>) -> LocalReply {
+        let (code, dialect) = (self.refusal.code, context.endpoint.dialect);
+        let client_error = self.client_error(context);
         let mut headers = vec![("content-type", "application/json".to_owned())];
-        headers.extend((dialect.header)(&notice).map(|(name, value)| (name, value.to_owned())));
+        headers.extend((dialect.header)(&client_error).map(|(name, value)| (name, value.to_owned())));
         if code != Code::Semantic {
-            headers.extend(notice.scan_id.clone().map(|id| ("x-airs-scan-id", id)));
+            headers.extend(client_error.scan_id.clone().map(|id| ("x-airs-scan-id", id)));
             headers.extend(self.evidence.category.map(|category| ("x-airs-category", category.to_owned())));
             headers.extend(code.is_verdict().then(|| ("x-airs-blocked", "true".to_owned())));
         }
         // SDKs retry a 5xx, which would pay for a new generation only to be refused again.
-        if notice.status >= 500 && !matches!(code, Code::ScannerUnavailable | Code::Overloaded) {
+        if client_error.status >= 500 && !matches!(code, Code::ScannerUnavailable | Code::Overloaded) {
             headers.push(("x-should-retry", "false".to_owned()));
         }
-        let keeps_shape = call.endpoint.format.is_mcp() || code == Code::Semantic;
-        let body = match call.policy.error_style {
-            ErrorStyle::Kong if !keeps_shape => self.kong(&notice),
-            ErrorStyle::Apim if !keeps_shape => self.apim(&notice),
-            _ => (dialect.body)(&notice),
+        let keeps_shape = context.endpoint.format.is_mcp() || code == Code::Semantic;
+        let body = match context.policy.error_style {
+            ErrorStyle::Kong if !keeps_shape => self.kong(&client_error),
+            ErrorStyle::Apim if !keeps_shape => self.apim(&client_error),
+            _ => (dialect.body)(&client_error),
         };
         // Some MCP clients drop the whole connection on an error status.
-        let status = if notice.rpc_id.is_null() { notice.status } else { 200 };
-        Denial { status, headers, body: body.to_string(), code: code.as_str() }
+        let status = if client_error.rpc_id.is_null() { client_error.status } else { 200 };
+        LocalReply { status, headers, body: body.to_string(), code: code.as_str() }
     }
 
     fn status(&self, policy: &Policy) -> u16 {
@@ -95,19 +99,19 @@ impl Grounds {
         }
     }
 
-    fn kong(&self, notice: &Notice) -> Value {
+    fn kong(&self, client_error: &ClientError) -> Value {
         if !self.refusal.code.is_verdict() {
-            return json!({"message": notice.message});
+            return json!({"message": client_error.message});
         }
         let message = format!("{}.", self.headline());
-        json!({"message": message, "reason": notice.code, "category": self.evidence.category, "scan_id": notice.scan_id})
+        json!({"message": message, "reason": client_error.code, "category": self.evidence.category, "scan_id": client_error.scan_id})
     }
 
-    fn apim(&self, notice: &Notice) -> Value {
+    fn apim(&self, client_error: &ClientError) -> Value {
         if !self.refusal.code.is_verdict() {
-            return json!({"error": notice.message});
+            return json!({"error": client_error.message});
         }
-        json!({"error": notice.message, "details": notice.details})
+        json!({"error": client_error.message, "details": client_error.details})
     }
 }
 

@@ -17,7 +17,7 @@ const LONGEST_NAME: usize = 256;
 /// Words the refusal of a request that has no policy.
 static NO_POLICY: LazyLock<Policy> = LazyLock::new(Policy::default);
 
-pub(super) struct Call<'a> {
+pub(super) struct RequestContext<'a> {
     pub policy: &'a Policy,
     pub no_policy: Option<NoPolicy>,
     pub limits: Limits,
@@ -48,7 +48,7 @@ pub(super) struct Carried {
     pub tool_arguments: Option<Segment>,
 }
 
-impl<'a> Call<'a> {
+impl<'a> RequestContext<'a> {
     pub fn new(config: &'a Config, wiring: Wiring, head: &RequestHead) -> Self {
         let headers = &head.headers;
         let (host, raw_path) = (headers.get(":authority"), headers.get(":path"));
