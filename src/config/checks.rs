@@ -1,8 +1,8 @@
 //! The faults that types alone can't rule out.
 
+use super::detectors::DETECTORS;
 use super::reader::{Gaps, advice};
 use super::{Config, Fault, Policy, Route, Windows, is_plain_prefix};
-use crate::telemetry::metrics::DETECTORS;
 
 /// AIRS answers 400 to a longer profile name.
 const LONGEST_PROFILE: usize = 100;

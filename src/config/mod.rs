@@ -2,6 +2,7 @@
 
 mod airs;
 mod checks;
+pub(crate) mod detectors;
 mod document;
 mod files;
 mod load;
@@ -27,7 +28,8 @@ pub use checks::is_policy_name;
 pub use files::*;
 pub use load::*;
 pub use paths::*;
-pub use policy::*;
+pub(crate) use policy::OnBlockedContext;
+pub use policy::{AppUser, ErrorStyle, Gate, History, Mode, Policy, PromptScan, Scope, Stream, Windows};
 pub use routes::*;
 pub use semantic::*;
 pub use server::*;

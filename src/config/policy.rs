@@ -30,6 +30,8 @@ pub struct Policy {
     pub windows: Windows,
     /// Whether a block for DLP alone that has a masked copy is masked instead.
     pub mask_on_block: bool,
+    /// What happens to a request in which an earlier turn, a tool result or a tool definition is blocked.
+    pub on_blocked_context: OnBlockedContext,
     /// What happens when signed thinking in a reply needs a mask, which would break its signature.
     pub signed_thinking: Gate,
     pub on_scanner_error: Gate,
@@ -134,6 +136,14 @@ pub enum ErrorStyle {
     Apim,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum OnBlockedContext {
+    Refuse,
+    /// Takes the blocked item out, so that the conversation can go on.
+    Replace,
+}
+
 impl Default for Policy {
     fn default() -> Self {
         use Scope::*;
@@ -151,6 +161,7 @@ impl Default for Policy {
             stream: Stream::Windowed,
             windows: Windows::default(),
             mask_on_block: false,
+            on_blocked_context: OnBlockedContext::Refuse,
             signed_thinking: Gate::Block,
             on_scanner_error: Gate::Block,
             on_unreadable: Gate::Block,

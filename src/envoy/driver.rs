@@ -91,13 +91,11 @@ impl<'a> Driver<'a> {
 
     fn apply(&mut self, event: Event) {
         let (guards, policy) = (self.guards, self.exchange.policy());
-        let quota_is_scarce = guards.airs.as_ref().is_some_and(|airs| airs.under_pressure());
+        let quota_is_scarce = guards.quota_is_scarce();
         for action in self.exchange.handle(event, Moment { now: Instant::now(), quota_is_scarce }) {
             match action {
                 Action::Send(output) => self.outbox.push_back(output),
-                Action::Remember(answer) => {
-                    guards.airs.iter().for_each(|airs| airs.remember_answer(policy, &answer))
-                }
+                Action::Remember(answer) => guards.remember_answer(policy, &answer),
                 Action::Judge(input) => self.scans.push(Box::pin(async move {
                     let result = guards.judge(policy, &input).await;
                     Box::new((input, result))

@@ -1,11 +1,20 @@
 //! What every guard is given, and what it answers.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
+use crate::config::{OnBlockedContext, Policy};
+use crate::outcome::Outcome;
 use crate::refusal::{Phase, Refusal};
-use crate::segment::{Mask, Segment};
+use crate::segment::{Age, Kind, Segment};
 use crate::telemetry::SemanticMatch;
+
+/// One way of judging text.
+pub trait Guard {
+    /// Gives each segment an outcome, or refuses them all. Dropping the future cancels the work.
+    fn check(&self, policy: &Policy, input: &GuardInput) -> impl Future<Output = GuardResult> + Send;
+}
 
 /// Text to judge in one wait.
 #[derive(Debug)]
@@ -36,10 +45,11 @@ pub struct GuardResult {
     pub evidence: Evidence,
 }
 
-/// Leave to release an input's text. Only the guards can make one.
+/// The outcome of each segment of an input. Only the guards can make one, so holding one proves that they ran.
 #[derive(Debug)]
 pub struct Outcomes {
-    pub(super) masks: Vec<Mask>,
+    /// Segments past the end of this list pass.
+    pub(super) by_segment: Vec<Outcome>,
     pub(super) failed_open: bool,
 }
 
@@ -54,12 +64,48 @@ pub struct Evidence {
     pub billed_characters: u64,
     pub cache_hits: u32,
     pub semantic: Option<SemanticMatch>,
+    /// After a refusal: the segments among which the finding lies, as far as the guard knows.
+    pub suspects: Vec<usize>,
+}
+
+impl GuardInput {
+    /// For each segment, whether a guard may answer `Outcome::Block` for it instead of refusing the input.
+    pub(crate) fn replaceable(&self, policy: &Policy) -> Vec<bool> {
+        if policy.on_blocked_context == OnBlockedContext::Refuse {
+            return vec![false; self.segments.len()];
+        }
+        let newest_prompt =
+            self.segments.iter().rposition(|segment| segment.kind == Kind::User && segment.prose);
+        let is_replaceable = |(index, segment): (usize, &Segment)| match (self.phase, segment.kind) {
+            (_, Kind::ToolDefinition) | (Phase::Prompt, Kind::ToolResult) => true,
+            (Phase::Prompt, Kind::Assistant | Kind::ToolCall) => segment.age == Age::History,
+            (Phase::Prompt, Kind::User) => segment.age == Age::History || Some(index) < newest_prompt,
+            _ => false,
+        };
+        self.segments.iter().enumerate().map(is_replaceable).collect()
+    }
+}
+
+impl GuardResult {
+    /// The answer of a guard that has nothing to say.
+    pub(super) fn pass() -> Self {
+        Self { ruling: Ok(Outcomes::new(Vec::new())), evidence: Evidence::default() }
+    }
 }
 
 impl Outcomes {
-    /// The mask of the input's segment at `index`.
-    pub fn mask(&self, index: usize) -> &[std::ops::Range<usize>] {
-        self.masks.get(index).map_or(&[], Vec::as_slice)
+    pub(super) fn new(by_segment: Vec<Outcome>) -> Self {
+        Self { by_segment, failed_open: false }
+    }
+
+    /// The outcome of the input's segment at `index`.
+    pub(crate) fn of(&self, index: usize) -> &Outcome {
+        self.by_segment.get(index).unwrap_or(&Outcome::Pass)
+    }
+
+    /// The ranges to mask in the input's segment at `index`.
+    pub fn mask(&self, index: usize) -> &[Range<usize>] {
+        self.of(index).ranges()
     }
 
     /// Whether `on_scanner_error: allow` stood in for a verdict.
@@ -68,7 +114,22 @@ impl Outcomes {
     }
 
     #[cfg(any(test, fuzzing))]
-    pub(crate) fn for_test(masks: Vec<Mask>) -> Self {
-        Self { masks, failed_open: false }
+    pub(crate) fn for_test(masks: Vec<crate::segment::Mask>) -> Self {
+        let edit = |mask| Outcome::of(crate::outcome::Edits::unlabelled(mask, false));
+        Self::new(masks.into_iter().map(edit).collect())
+    }
+}
+
+impl Evidence {
+    /// Adds what a later guard saw of the same input.
+    pub(super) fn combine(&mut self, later: Self) {
+        self.scan_ids.splice(0..0, later.scan_ids);
+        self.category = later.category.or(self.category);
+        self.detectors.extend(later.detectors);
+        self.scans += later.scans;
+        self.billed_characters += later.billed_characters;
+        self.cache_hits += later.cache_hits;
+        self.semantic = later.semantic.or(self.semantic.take());
+        self.suspects = later.suspects;
     }
 }

@@ -1,15 +1,17 @@
-//! The guards, which see only segments, and the ruling that they reach together.
+//! The guards, which see only segments, and the order in which they run.
 
 pub mod airs;
+mod chain;
+#[allow(dead_code)]
 mod contract;
 pub mod semantic;
 
 pub use contract::{Caller, Evidence};
 pub(crate) use contract::{GuardInput, GuardResult, Outcomes};
 
-use crate::config::{Config, Gate, Policy};
-use crate::refusal::Code;
-use airs::{AirsGuard, Finding};
+use crate::config::{Config, Policy};
+use airs::AirsGuard;
+use chain::Chain;
 use semantic::SemanticGuard;
 
 pub struct Guards {
@@ -35,26 +37,24 @@ impl Guards {
         })
     }
 
+    /// Runs every guard that the policy uses.
     pub async fn judge(&self, policy: &Policy, input: &GuardInput) -> GuardResult {
-        // Rules go first: they cost no quota, and what they refuse need not reach AIRS.
-        if let Err(found) = self.semantic.judge(input).await {
-            let evidence = Evidence { semantic: Some(found), ..Evidence::default() };
-            return GuardResult { ruling: Err(Code::Semantic.into()), evidence };
+        let mut chain = Chain::new(policy, input);
+        // Rules go before AIRS: they cost no quota, and what they refuse need not be sent there.
+        chain.run(&self.semantic).await;
+        chain.run(&self.airs).await;
+        chain.finish()
+    }
+
+    /// Notes a streamed answer, as the client got it, so that it is not judged again as history.
+    pub(crate) fn remember_answer(&self, policy: &Policy, answer: &str) {
+        if let Some(airs) = &self.airs {
+            airs.remember_answer(policy, answer);
         }
-        let (finding, evidence) = match (&self.airs, &policy.profile) {
-            (_, None) => (Finding::Clean(Vec::new()), Evidence::default()),
-            (Some(airs), Some(_)) => airs.judge(policy, input).await,
-            (None, Some(_)) => (Finding::Rejected, Evidence::default()),
-        };
-        let ruling = match finding {
-            Finding::Clean(masks) => Ok(Outcomes { masks, failed_open: false }),
-            Finding::Blocked => Err(input.phase.blocked().into()),
-            Finding::Rejected => Err(Code::ScannerRejected.into()),
-            Finding::Unavailable(masks) => match policy.on_scanner_error {
-                Gate::Allow => Ok(Outcomes { masks, failed_open: true }),
-                Gate::Block => Err(Code::ScannerUnavailable.into()),
-            },
-        };
-        GuardResult { ruling, evidence }
+    }
+
+    /// Whether work is queueing for a quota, so that streams should use their widest window.
+    pub(crate) fn quota_is_scarce(&self) -> bool {
+        self.airs.as_ref().is_some_and(AirsGuard::under_pressure)
     }
 }

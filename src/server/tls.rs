@@ -11,6 +11,7 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::{RootCertStore, ServerConfig};
 
 use crate::config::{Fault, Tls, read_text};
+pub use crate::crypto::crypto_provider;
 
 pub fn server_config(tls: &Tls) -> Result<Arc<ServerConfig>, Fault> {
     let at = |key: &'static str| {
@@ -29,11 +30,6 @@ pub fn server_config(tls: &Tls) -> Result<Arc<ServerConfig>, Fault> {
         .map_err(at("key_file"))?;
     config.alpn_protocols = vec![b"h2".to_vec()];
     Ok(Arc::new(config))
-}
-
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but keeps the build light")]
-pub fn crypto_provider() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
 }
 
 fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {

@@ -12,21 +12,8 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
 
 use super::Decision;
+pub use crate::config::detectors::DETECTORS;
 use crate::config::is_policy_name;
-
-/// AIRS's detectors. One that it adds later is counted as `other`.
-pub const DETECTORS: [&str; 10] = [
-    "agent",
-    "db_security",
-    "dlp",
-    "injection",
-    "malicious_code",
-    "source_code",
-    "topic_violation",
-    "toxic_content",
-    "ungrounded",
-    "url_cats",
-];
 
 const SCAN_SECONDS: [f64; 12] = [0.025, 0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1.0, 1.5, 2.5, 5.0, 10.0];
 

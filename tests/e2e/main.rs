@@ -2,15 +2,18 @@
 
 mod harness;
 
+mod agents;
 mod bodies;
 mod chat;
 mod deploy;
+mod documents;
 mod emulator;
 mod fail_closed;
 mod faults;
 mod formats;
 mod live;
 mod operations;
+mod patterns;
 mod records;
 mod sample_model;
 mod scanning;

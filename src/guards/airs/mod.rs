@@ -24,8 +24,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Context;
 
-use super::{Evidence, GuardInput};
-use crate::config::{Config, Credential, Policy};
+use super::contract::{Evidence, Guard, GuardInput, GuardResult, Outcomes};
+use crate::config::{Config, Credential, Gate, Policy};
+use crate::outcome::{Edits, Outcome};
+use crate::refusal::Code;
 use crate::segment::{Kind, Mask};
 use cache::Cache;
 use scan_run::ScanRun;
@@ -54,7 +56,7 @@ pub enum Finding {
 impl AirsGuard {
     pub fn new(config: &Config, previous: Option<&Self>) -> anyhow::Result<Self> {
         // reqwest and redis both take the process's default. An error means that there is one already.
-        let _ = crate::server::tls::crypto_provider().install_default();
+        let _ = crate::crypto::crypto_provider().install_default();
 
         let url = config.airs.scan_url().map_err(anyhow::Error::msg).context("airs.endpoint")?;
         let credential = config.airs.credential.as_ref();
@@ -92,6 +94,30 @@ impl AirsGuard {
     /// Tries the credential and one profile. The error names the likely fix.
     pub async fn probe(&self, profile: &str) -> anyhow::Result<()> {
         Ok(self.scanner.probe(profile).await?)
+    }
+}
+
+/// The guard is absent when no policy has a profile.
+impl Guard for Option<AirsGuard> {
+    async fn check(&self, policy: &Policy, input: &GuardInput) -> GuardResult {
+        let (finding, evidence) = match (self, &policy.profile) {
+            (_, None) => return GuardResult::pass(),
+            (Some(airs), Some(_)) => airs.judge(policy, input).await,
+            (None, Some(_)) => (Finding::Rejected, Evidence::default()),
+        };
+        let outcomes = |masks: Vec<Mask>| {
+            Outcomes::new(masks.into_iter().map(|mask| Outcome::of(Edits::unlabelled(mask, false))).collect())
+        };
+        let ruling = match finding {
+            Finding::Clean(masks) => Ok(outcomes(masks)),
+            Finding::Blocked => Err(input.phase.blocked().into()),
+            Finding::Rejected => Err(Code::ScannerRejected.into()),
+            Finding::Unavailable(masks) => match policy.on_scanner_error {
+                Gate::Allow => Ok(Outcomes { failed_open: true, ..outcomes(masks) }),
+                Gate::Block => Err(Code::ScannerUnavailable.into()),
+            },
+        };
+        GuardResult { ruling, evidence }
     }
 }
 

@@ -18,9 +18,9 @@ use std::sync::Arc;
 
 use anyhow::Context;
 
-use super::GuardInput;
-use crate::config::{Config, VectorStore};
-use crate::refusal::Phase;
+use super::contract::{Evidence, Guard, GuardInput, GuardResult};
+use crate::config::{Config, Policy, VectorStore};
+use crate::refusal::{Code, Phase};
 use crate::telemetry::SemanticMatch;
 use embedder::Embedder;
 use rule_set::RuleSet;
@@ -96,6 +96,19 @@ impl SemanticGuard {
             }
         }
         Ok(Self { backends: Some(backends), rulebooks })
+    }
+}
+
+/// A semantic refusal must look like any bad request, so it never names a segment to replace.
+impl Guard for SemanticGuard {
+    async fn check(&self, _: &Policy, input: &GuardInput) -> GuardResult {
+        match self.judge(input).await {
+            Ok(()) => GuardResult::pass(),
+            Err(found) => GuardResult {
+                ruling: Err(Code::Semantic.into()),
+                evidence: Evidence { semantic: Some(found), ..Evidence::default() },
+            },
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::Semaphore;
 
 use crate::config::{Secret, read_text};
-use crate::server::tls::crypto_provider;
+use crate::crypto::crypto_provider;
 
 const LARGE_TEXT: usize = 256 * 1024;
 

@@ -1,0 +1,1 @@
+//! Local patterns and tool rules.
