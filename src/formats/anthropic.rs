@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::reader::{Members, Place, Reader, kind_of_role};
+use super::reader::{Members, Reader, TextContext, kind_of_role};
 use super::{ClientError, Closes, Dialect, Format, Operation, Seal, by_ending};
 use crate::json::Value;
 
@@ -39,7 +39,7 @@ static STRUCTURAL: &[&str] = &[
 ];
 
 static REQUEST: &Members = &[
-    ("system", |reader, system, _| blocks(reader, system, Place::system())),
+    ("system", |reader, system, _| blocks(reader, system, TextContext::system())),
     ("messages", |reader, messages, _| reader.conversation(messages, kind_of_role, message)),
     ("tools", Reader::definitions),
     ("thinking", Reader::structural),
@@ -92,11 +92,11 @@ fn is_typed_or_string(part: Value<'_>) -> bool {
     part.is_string() || part.has("type")
 }
 
-fn request(reader: &mut Reader, body: Value<'_>, at: Place) {
+fn request(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     reader.walk(body, at, REQUEST);
 }
 
-fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
+fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     let lane = body.number("index");
     match &*body.text("type") {
         "message" => return message(reader, body, at),
@@ -110,34 +110,34 @@ fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
     reader.walk(body, at, EVENT);
 }
 
-fn message(reader: &mut Reader, message: Value<'_>, at: Place) {
+fn message(reader: &mut Reader, message: Value<'_>, at: TextContext) {
     reader.walk(message, at, &[("content", |reader, content, at| blocks(reader, content, at.prose()))]);
 }
 
-fn blocks(reader: &mut Reader, content: Value<'_>, at: Place) {
+fn blocks(reader: &mut Reader, content: Value<'_>, at: TextContext) {
     content.items().for_each(|one| block(reader, one, at));
 }
 
-fn block(reader: &mut Reader, block: Value<'_>, at: Place) {
+fn block(reader: &mut Reader, block: Value<'_>, at: TextContext) {
     let name = block.text("type");
     let at = match &*name {
         "text" if at.channel.is_some() => at.prose(),
         "" | "text" => at,
-        "thinking" => Place { prose: false, ..at },
+        "thinking" => TextContext { prose: false, ..at },
         "compaction" if block.has("signature") => at.sealed(Seal::Signed),
-        "compaction" => Place { prose: false, ..at },
+        "compaction" => TextContext { prose: false, ..at },
         _ if name.ends_with("tool_use") => {
             let at = reader.call(at, &block.text("id"), &block.text("name"));
             reader.open_call(block, at);
             at
         }
         _ if name.ends_with("tool_result") => reader.result(at, &block.text("tool_use_id"), ""),
-        _ => Place { prose: false, ..at.whole() },
+        _ => TextContext { prose: false, ..at.whole() },
     };
     reader.walk(block, at, BLOCK);
 }
 
-fn delta(reader: &mut Reader, delta: Value<'_>, at: Place) {
+fn delta(reader: &mut Reader, delta: Value<'_>, at: TextContext) {
     // Rooted like a block, so that a delta continues the text that its block began with.
     let at = at.channel.map_or(at, |channel| reader.lane(at, channel.lane).within("content_block"));
     let at = match &*delta.text("type") {
@@ -148,7 +148,7 @@ fn delta(reader: &mut Reader, delta: Value<'_>, at: Place) {
     reader.walk(delta, at, BLOCK);
 }
 
-fn source(reader: &mut Reader, source: Value<'_>, at: Place) {
+fn source(reader: &mut Reader, source: Value<'_>, at: TextContext) {
     let known: &Members = match &*source.text("type") {
         "base64" => {
             if let Some(data) = source.get("data") {
@@ -161,8 +161,12 @@ fn source(reader: &mut Reader, source: Value<'_>, at: Place) {
     reader.walk(source, at, known);
 }
 
-fn citations(reader: &mut Reader, citations: Value<'_>, at: Place) {
-    reader.walk(citations, Place { prose: false, ..at.whole() }, &[("encrypted_index", Reader::opaque)]);
+fn citations(reader: &mut Reader, citations: Value<'_>, at: TextContext) {
+    reader.walk(
+        citations,
+        TextContext { prose: false, ..at.whole() },
+        &[("encrypted_index", Reader::opaque)],
+    );
 }
 
 fn error(client_error: &ClientError) -> serde_json::Value {

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::reader::{Members, Place, Reader, kind_of_role};
+use super::reader::{Members, Reader, TextContext, kind_of_role};
 use super::{ClientError, Closes, Dialect, Format, Operation, Seal, by_ending};
 use crate::framing::aws;
 use crate::json::Value;
@@ -61,10 +61,10 @@ static STRUCTURAL: &[&str] = &[
 ];
 
 static REQUEST: &Members = &[
-    ("system", |reader, system, _| blocks(reader, system, Place::system())),
+    ("system", |reader, system, _| blocks(reader, system, TextContext::system())),
     ("messages", |reader, messages, _| reader.conversation(messages, kind_of_role, message)),
     ("tool_config", |reader, config, at| reader.walk(config, at, &[("tools", Reader::definitions)])),
-    ("prompt_variables", |reader, variables, _| reader.text(variables, Place::prompt())),
+    ("prompt_variables", |reader, variables, _| reader.text(variables, TextContext::prompt())),
     ("additional_model_request_fields", Reader::data),
     ("input", |reader, input, at| {
         reader.walk(input, at, &[("converse", request), ("invoke_model", invoke_body)])
@@ -104,15 +104,15 @@ pub(super) fn is_invoke(path: &str) -> bool {
     path.contains("/model/") && (path.ends_with("/invoke") || path.ends_with("/invoke-with-response-stream"))
 }
 
-fn request(reader: &mut Reader, body: Value<'_>, at: Place) {
+fn request(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     reader.walk(body, at, REQUEST);
 }
 
-fn invoke_body(reader: &mut Reader, invoke: Value<'_>, at: Place) {
+fn invoke_body(reader: &mut Reader, invoke: Value<'_>, at: TextContext) {
     reader.walk(invoke, at, &[("body", |reader, body, at| reader.labelled_attachment(body, "json", at))]);
 }
 
-fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
+fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     let lane = body.number("content_block_index");
     if body.has("start") || body.has("delta") {
         return reader.walk(body, reader.lane(at, lane), REPLY);
@@ -126,22 +126,22 @@ fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
 }
 
 /// Nova may give every token a block of its own, so its text is joined across blocks.
-fn wrapped_delta(reader: &mut Reader, event: Value<'_>, at: Place) {
+fn wrapped_delta(reader: &mut Reader, event: Value<'_>, at: TextContext) {
     match event.get("delta").filter(|delta| !delta.has("tool_use")) {
         Some(_) => reader.walk(event, reader.lane(at, u64::MAX), REPLY),
         None => reply(reader, event, at),
     }
 }
 
-fn message(reader: &mut Reader, message: Value<'_>, at: Place) {
+fn message(reader: &mut Reader, message: Value<'_>, at: TextContext) {
     reader.walk(message, at, &[("content", |reader, content, at| blocks(reader, content, at.prose()))]);
 }
 
-fn blocks(reader: &mut Reader, content: Value<'_>, at: Place) {
+fn blocks(reader: &mut Reader, content: Value<'_>, at: TextContext) {
     reader.walk(content, at, BLOCK);
 }
 
-fn tool_use(reader: &mut Reader, call: Value<'_>, at: Place) {
+fn tool_use(reader: &mut Reader, call: Value<'_>, at: TextContext) {
     let at = reader.call(at, &call.text("tool_use_id"), &call.text("name"));
     if call.has("name") {
         reader.open_call(call, at);
@@ -149,13 +149,13 @@ fn tool_use(reader: &mut Reader, call: Value<'_>, at: Place) {
     reader.walk(call, at, &[("name", Reader::structural), ("input", Reader::data)]);
 }
 
-fn tool_result(reader: &mut Reader, result: Value<'_>, at: Place) {
+fn tool_result(reader: &mut Reader, result: Value<'_>, at: TextContext) {
     let at = reader.result(at, &result.text("tool_use_id"), "");
     // A stream's delta has the blocks with no `content` around them.
     reader.walk(result, at, if result.is_array() { BLOCK } else { &[("content", blocks)] });
 }
 
-fn reasoning(reader: &mut Reader, reasoning: Value<'_>, at: Place) {
+fn reasoning(reader: &mut Reader, reasoning: Value<'_>, at: TextContext) {
     // In a stream the signature comes last, when it is too late to find out.
     let is_signed =
         at.channel.is_some() || reasoning.get("reasoning_text").is_some_and(|text| text.has("signature"));
@@ -167,11 +167,11 @@ fn reasoning(reader: &mut Reader, reasoning: Value<'_>, at: Place) {
     reader.walk(reasoning, at.sealed(if is_signed { Seal::Signed } else { Seal::None }), known);
 }
 
-fn attachment(reader: &mut Reader, attachment: Value<'_>, at: Place) {
+fn attachment(reader: &mut Reader, attachment: Value<'_>, at: TextContext) {
     let source = attachment.get("source");
     let Some(bytes) = source.and_then(|source| source.get("bytes")) else {
         reader.found.has_media |= source.is_some_and(|source| source.has("s3_location"));
-        return reader.walk(attachment, Place { prose: false, ..at.whole() }, &[]);
+        return reader.walk(attachment, TextContext { prose: false, ..at.whole() }, &[]);
     };
     reader.labelled_attachment(bytes, &attachment.text("format"), at);
     let known: &Members =

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::reader::{Members, Place, Reader, kind_of_role, number_for};
+use super::reader::{Members, Reader, TextContext, kind_of_role, number_for};
 use super::{ClientError, Dialect, Format, Operation, Seal, by_ending};
 use crate::json::Value;
 
@@ -49,8 +49,8 @@ static STRUCTURAL: &[&str] = &[
 
 static REQUEST: &Members = &[
     ("contents", |reader, contents, _| reader.conversation(contents, kind_of_role, content)),
-    ("content", |reader, one, _| content(reader, one, Place::prompt())),
-    ("system_instruction", |reader, system, _| content(reader, system, Place::system())),
+    ("content", |reader, one, _| content(reader, one, TextContext::prompt())),
+    ("system_instruction", |reader, system, _| content(reader, system, TextContext::system())),
     ("tools", Reader::definitions),
     ("cached_content", Reader::stored),
     ("generation_config", |reader, config, at| {
@@ -104,27 +104,27 @@ static CANDIDATE: &Members = &[
     }),
 ];
 
-fn request(reader: &mut Reader, body: Value<'_>, at: Place) {
+fn request(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     reader.walk(body, at, REQUEST);
 }
 
-fn candidate(reader: &mut Reader, candidate: Value<'_>, at: Place) {
+fn candidate(reader: &mut Reader, candidate: Value<'_>, at: TextContext) {
     // Some models put a finish reason in every chunk, so only the stream's end closes the text.
     reader.walk(candidate, reader.lane(at, candidate.number("index")), CANDIDATE);
 }
 
-fn content(reader: &mut Reader, content: Value<'_>, at: Place) {
+fn content(reader: &mut Reader, content: Value<'_>, at: TextContext) {
     reader.walk(content, at.prose(), &[("parts", parts)]);
 }
 
-fn parts(reader: &mut Reader, parts: Value<'_>, at: Place) {
+fn parts(reader: &mut Reader, parts: Value<'_>, at: TextContext) {
     for part in parts.items() {
         let is_thought = part.get("thought").is_some_and(Value::is_true);
-        reader.walk(part, Place { prose: at.prose && !is_thought, ..at }, PART);
+        reader.walk(part, TextContext { prose: at.prose && !is_thought, ..at }, PART);
     }
 }
 
-fn call(reader: &mut Reader, call: Value<'_>, at: Place) {
+fn call(reader: &mut Reader, call: Value<'_>, at: TextContext) {
     if call.is_null() {
         return;
     }
@@ -149,7 +149,7 @@ fn call(reader: &mut Reader, call: Value<'_>, at: Place) {
     reader.walk(call, at, known);
 }
 
-fn result(reader: &mut Reader, result: Value<'_>, at: Place) {
+fn result(reader: &mut Reader, result: Value<'_>, at: TextContext) {
     if !result.is_null() {
         let at = reader.result(at, &result.text("id"), &result.text("name"));
         reader.walk(

@@ -1,6 +1,6 @@
 //! Any other JSON endpoint: every string is scanned.
 
-use super::reader::{Members, Place, Reader, number_for};
+use super::reader::{Members, Reader, TextContext, number_for};
 use super::{Format, openai_chat, openai_completions};
 use crate::json::Value;
 
@@ -12,7 +12,7 @@ pub static FORMAT: Format = Format {
     operation: |_| None,
     claims_request: |_| false,
     claims_reply: |_| false,
-    request: |reader, body, _| reader.walk(body, Place::prompt(), REQUEST),
+    request: |reader, body, _| reader.walk(body, TextContext::prompt(), REQUEST),
     reply,
 };
 
@@ -24,13 +24,13 @@ static REQUEST: &Members = &[
     ("input_text", Reader::prose),
 ];
 
-fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
+fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     let at = reader.lane(at, 0);
     if at.channel.is_some() { event(reader, body, at, 0) } else { reader.text(body, at) }
 }
 
 /// With no knowledge of the stream, each path in its events is taken for a channel.
-fn event(reader: &mut Reader, value: Value<'_>, at: Place, path: u64) {
+fn event(reader: &mut Reader, value: Value<'_>, at: TextContext, path: u64) {
     if value.is_string() {
         reader.prose(value, at.slot(path));
     } else if value.is_array() {

@@ -2,7 +2,7 @@
 
 use serde_json::{Value as Json, json};
 
-use super::reader::{Members, Place, Reader, Visit, is_identifier};
+use super::reader::{Members, Reader, TextContext, Visit, is_identifier};
 use super::{ClientError, Dialect, Format};
 use crate::json::Value;
 use crate::segment::{Age, Kind};
@@ -104,9 +104,9 @@ fn is_json_rpc(body: Value<'_>) -> bool {
 }
 
 /// Whichever way it travels, all of it is on its way to a model, so none of it is judged as a response.
-fn messages(reader: &mut Reader, body: Value<'_>, _: Place) {
+fn messages(reader: &mut Reader, body: Value<'_>, _: TextContext) {
     for message in body.items() {
-        let at = Place::new(Kind::Other, Age::Newest);
+        let at = TextContext::new(Kind::Other, Age::Newest);
         if message.text("method") != "tools/call" {
             reader.walk(message, at, MESSAGE);
             continue;
@@ -127,22 +127,22 @@ fn messages(reader: &mut Reader, body: Value<'_>, _: Place) {
     }
 }
 
-fn result(reader: &mut Reader, result: Value<'_>, at: Place) {
+fn result(reader: &mut Reader, result: Value<'_>, at: TextContext) {
     if result.has("action") {
         // The answer to an elicitation, whose content is a form and not a block.
         return reader.walk(result, at, &[("content", Reader::data), ("action", Reader::structural)]);
     }
     let is_from_tool = result.get("content").is_some_and(Value::is_array) || result.has("structured_content");
     // Lists and handshakes are the same each time, so they are worth caching.
-    let at = if is_from_tool { reader.result(at, "", "") } else { Place { age: Age::History, ..at } };
+    let at = if is_from_tool { reader.result(at, "", "") } else { TextContext { age: Age::History, ..at } };
     payload(reader, result, at);
 }
 
-fn payload(reader: &mut Reader, payload: Value<'_>, at: Place) {
+fn payload(reader: &mut Reader, payload: Value<'_>, at: TextContext) {
     reader.walk(payload, at, PAYLOAD);
 }
 
-fn content(reader: &mut Reader, content: Value<'_>, at: Place) {
+fn content(reader: &mut Reader, content: Value<'_>, at: TextContext) {
     for one in content.items() {
         if one.is_array() {
             reader.text(one, at);

@@ -5,7 +5,7 @@ use base64::alphabet::STANDARD;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
 use super::origin::Form;
-use super::reader::{Place, Reader, is_unbroken};
+use super::reader::{Reader, TextContext, is_unbroken};
 use crate::framing::{charset, media_type};
 use crate::json::{self, Leniency, Value};
 
@@ -21,18 +21,18 @@ const LENIENT: GeneralPurpose = GeneralPurpose::new(
 
 impl Reader {
     /// Base64 data, bare or as a data URL. Its bytes say whether it is text, since a client picks its label.
-    pub(super) fn attachment(&mut self, value: Value<'_>, at: Place) {
+    pub(super) fn attachment(&mut self, value: Value<'_>, at: TextContext) {
         for item in value.items() {
             match item.as_str() {
                 Some(string) if string.is_empty() => {}
-                Some(string) => self.encoded(item, &string, Place { prose: false, ..at.whole() }),
+                Some(string) => self.encoded(item, &string, TextContext { prose: false, ..at.whole() }),
                 None => self.whole(item, at),
             }
         }
     }
 
     /// A data URL, or the address of something that only the provider will see.
-    pub(super) fn link(&mut self, value: Value<'_>, at: Place) {
+    pub(super) fn link(&mut self, value: Value<'_>, at: TextContext) {
         match value.as_str() {
             Some(url) if data_url_prefix(&url).is_some() => self.attachment(value, at),
             Some(_) => {
@@ -45,18 +45,18 @@ impl Reader {
     }
 
     /// The id of a file that was uploaded earlier.
-    pub(super) fn upload(&mut self, value: Value<'_>, at: Place) {
+    pub(super) fn upload(&mut self, value: Value<'_>, at: TextContext) {
         self.found.has_media |= !value.is_null();
         self.structural(value, at);
     }
 
     /// Sound or an image that a model made, which is never a text file.
-    pub(super) fn generated_media(&mut self, value: Value<'_>, at: Place) {
+    pub(super) fn generated_media(&mut self, value: Value<'_>, at: TextContext) {
         self.found.has_media |= !value.is_null();
         self.opaque(value, at);
     }
 
-    fn encoded(&mut self, value: Value<'_>, string: &str, at: Place) {
+    fn encoded(&mut self, value: Value<'_>, string: &str, at: TextContext) {
         let (prefix, encoded) = string.split_at(data_url_prefix(string).unwrap_or(0));
         let Some(bytes) = decode_base64(encoded) else { return self.whole(value, at) };
         if !is_text(&bytes, prefix) {
@@ -68,11 +68,11 @@ impl Reader {
     }
 
     /// Base64 whose media type stands beside it: text if either its label or its bytes say so.
-    pub(super) fn labelled_attachment(&mut self, value: Value<'_>, label: &str, at: Place) {
+    pub(super) fn labelled_attachment(&mut self, value: Value<'_>, label: &str, at: TextContext) {
         let bytes = value.as_str().filter(|_| is_text_type(label)).and_then(|string| decode_base64(&string));
         let Some(bytes) = bytes else { return self.attachment(value, at) };
         let view = json::view(charset::decode(&bytes), Leniency::Strict);
-        self.add(value, Form::Base64 { prefix: 0 }, view, Place { prose: false, ..at.whole() });
+        self.add(value, Form::Base64 { prefix: 0 }, view, TextContext { prose: false, ..at.whole() });
     }
 }
 

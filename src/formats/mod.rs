@@ -25,7 +25,7 @@ pub use origin::{Origin, Seal};
 
 use crate::json::Value;
 use crate::segment::{Age, Kind};
-use reader::{Place, Reader, Visit};
+use reader::{Reader, TextContext, Visit};
 
 #[deprecated(note = "the former name of `ClientError`")]
 pub type Notice = ClientError;
@@ -112,7 +112,7 @@ impl Endpoint {
             *self = Self { format, operation, ..*self };
         }
         let mut reader = Reader::new(self.format, None);
-        (self.format.request)(&mut reader, body, Place::new(Kind::Other, Age::History));
+        (self.format.request)(&mut reader, body, TextContext::new(Kind::Other, Age::History));
         reader.finish()
     }
 
@@ -125,7 +125,7 @@ impl Endpoint {
         // Errors and lists of models are the same each time, so they are worth caching.
         let repeats = part == ReplyPart::Error || part == ReplyPart::Whole && format.is_generic();
         let age = if repeats { Age::History } else { Age::Newest };
-        (format.reply)(&mut reader, body, Place::new(Kind::Response, age));
+        (format.reply)(&mut reader, body, TextContext::new(Kind::Response, age));
         (reader.finish(), format)
     }
 }

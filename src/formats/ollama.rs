@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::reader::{Members, Place, Reader, kind_of_role};
+use super::reader::{Members, Reader, TextContext, kind_of_role};
 use super::{ClientError, Closes, Dialect, Format, Operation, by_ending, openai_completions};
 use crate::json::Value;
 use crate::segment::Kind;
@@ -52,7 +52,7 @@ static REQUEST: &Members = &[
     ("suffix", openai_completions::prompt),
     // Earlier turns as token ids, in which a client can write any prompt.
     ("context", openai_completions::prompt),
-    ("system", |reader, system, _| reader.text(system, Place::system())),
+    ("system", |reader, system, _| reader.text(system, TextContext::system())),
     ("tools", Reader::definitions),
     ("images", Reader::attachment),
     ("format", |reader, format, at| match format.is_string() {
@@ -75,26 +75,26 @@ static REPLY: &Members = &[
     ("error", Reader::whole),
 ];
 
-fn request(reader: &mut Reader, body: Value<'_>, at: Place) {
+fn request(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     // A request with neither prompt nor messages loads or unloads the model.
     let has_messages = body.get("messages").is_some_and(|messages| messages.items().next().is_some());
     reader.found.generates_nothing = !has_messages && body.text("prompt").is_empty();
     reader.walk(body, at, REQUEST);
 }
 
-fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
+fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     if body.get("done").is_some_and(Value::is_true) {
         reader.found.closes = Closes::All;
     }
     reader.walk(body, reader.lane(at, 0), REPLY);
 }
 
-fn message(reader: &mut Reader, message: Value<'_>, at: Place) {
+fn message(reader: &mut Reader, message: Value<'_>, at: TextContext) {
     let at = if at.kind == Kind::ToolResult { reader.result(at, "", &message.text("tool_name")) } else { at };
     reader.walk(message, at, MESSAGE);
 }
 
-fn call(reader: &mut Reader, function: Value<'_>, at: Place) {
+fn call(reader: &mut Reader, function: Value<'_>, at: TextContext) {
     let at = reader.call(at, "", &function.text("name"));
     reader.walk(function, at, &[("name", Reader::structural), ("arguments", Reader::data)]);
 }

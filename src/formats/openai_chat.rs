@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::reader::{Members, Place, Reader, kind_of_role, number_for};
+use super::reader::{Members, Reader, TextContext, kind_of_role, number_for};
 use super::{ClientError, Closes, Dialect, Format, Operation, Seal, by_ending};
 use crate::json::Value;
 use crate::segment::Kind;
@@ -72,7 +72,7 @@ static MESSAGE: &Members = &[
 static PART: &Members = &[
     ("text", Reader::text),
     ("refusal", Reader::text),
-    ("thinking", |reader, thinking, at| parts(reader, thinking, Place { prose: false, ..at })),
+    ("thinking", |reader, thinking, at| parts(reader, thinking, TextContext { prose: false, ..at })),
     ("image_url", Reader::link),
     ("video_url", Reader::link),
     ("audio_url", Reader::link),
@@ -106,19 +106,19 @@ static CHOICE: &Members = &[
     ("token_ids", Reader::copy),
 ];
 
-pub(super) fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
+pub(super) fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     if body.has("error") {
         reader.found.closes = Closes::All;
     }
     reader.walk(body, at, REPLY);
 }
 
-pub(super) fn provider_error(reader: &mut Reader, error: Value<'_>, at: Place) {
+pub(super) fn provider_error(reader: &mut Reader, error: Value<'_>, at: TextContext) {
     let known: &Members = &[("code", Reader::structural), ("param", Reader::structural)];
     reader.walk(error, at.whole(), known);
 }
 
-fn choice(reader: &mut Reader, choice: Value<'_>, at: Place) {
+fn choice(reader: &mut Reader, choice: Value<'_>, at: TextContext) {
     let lane = choice.number("index");
     if !choice.text("finish_reason").is_empty() {
         reader.found.closes.add(lane);
@@ -126,7 +126,7 @@ fn choice(reader: &mut Reader, choice: Value<'_>, at: Place) {
     reader.walk(choice, reader.lane(at, lane), CHOICE);
 }
 
-fn message(reader: &mut Reader, message: Value<'_>, at: Place) {
+fn message(reader: &mut Reader, message: Value<'_>, at: TextContext) {
     let at = match at.kind {
         Kind::ToolResult => reader.result(at, &message.text("tool_call_id"), &message.text("name")),
         _ => at,
@@ -134,21 +134,21 @@ fn message(reader: &mut Reader, message: Value<'_>, at: Place) {
     reader.walk(message, at, MESSAGE);
 }
 
-fn parts(reader: &mut Reader, content: Value<'_>, at: Place) {
+fn parts(reader: &mut Reader, content: Value<'_>, at: TextContext) {
     for part in content.items() {
         let is_tools_own_json = at.kind == Kind::ToolResult && part.is_object() && !part.has("type");
         if is_tools_own_json { reader.data(part, at) } else { reader.walk(part, at, PART) }
     }
 }
 
-fn tool_calls(reader: &mut Reader, calls: Value<'_>, at: Place) {
+fn tool_calls(reader: &mut Reader, calls: Value<'_>, at: TextContext) {
     for one in calls.items().filter(|one| !one.is_null()) {
         let function = one.get("function").or_else(|| one.get("custom")).unwrap_or(one);
         call(reader, one, function, at.slot(one.number("index")));
     }
 }
 
-fn call(reader: &mut Reader, call: Value<'_>, body: Value<'_>, at: Place) {
+fn call(reader: &mut Reader, call: Value<'_>, body: Value<'_>, at: TextContext) {
     if call.is_null() {
         return;
     }
@@ -160,7 +160,7 @@ fn call(reader: &mut Reader, call: Value<'_>, body: Value<'_>, at: Place) {
     if call.span() == body.span() { function(reader, body, at) } else { reader.walk(call, at, CALL) }
 }
 
-fn function(reader: &mut Reader, function: Value<'_>, at: Place) {
+fn function(reader: &mut Reader, function: Value<'_>, at: TextContext) {
     reader.walk(
         function,
         at,
@@ -168,7 +168,7 @@ fn function(reader: &mut Reader, function: Value<'_>, at: Place) {
     );
 }
 
-fn reasoning_details(reader: &mut Reader, details: Value<'_>, at: Place) {
+fn reasoning_details(reader: &mut Reader, details: Value<'_>, at: TextContext) {
     for detail in details.items() {
         // In a stream the signature comes last, but the format tells that one will.
         let is_signed =
@@ -182,7 +182,7 @@ fn reasoning_details(reader: &mut Reader, details: Value<'_>, at: Place) {
     }
 }
 
-fn extra_content(reader: &mut Reader, extra: Value<'_>, at: Place) {
+fn extra_content(reader: &mut Reader, extra: Value<'_>, at: TextContext) {
     let google: &Members =
         &[("google", |reader, google, at| reader.walk(google, at, &[("thought_signature", Reader::opaque)]))];
     reader.walk(extra, at.whole(), google);

@@ -1,6 +1,6 @@
 //! OpenAI's legacy completions. Their replies are read like chat's.
 
-use super::reader::{Members, Place, Reader};
+use super::reader::{Members, Reader, TextContext};
 use super::{Format, Operation, by_ending, openai_chat};
 use crate::json::Value;
 
@@ -18,7 +18,7 @@ pub static FORMAT: Format = Format {
 
 static REQUEST: &Members = &[
     ("prompt", prompt),
-    ("suffix", |reader, suffix, _| reader.text(suffix, Place::prompt())),
+    ("suffix", |reader, suffix, _| reader.text(suffix, TextContext::prompt())),
     // vLLM takes a prompt as a tensor.
     ("prompt_embeds", |reader, tensor, _| {
         reader.found.unreadable = reader.found.unreadable.or((!tensor.is_null()).then_some(NOT_TEXT));
@@ -27,9 +27,9 @@ static REQUEST: &Members = &[
 
 pub(super) const NOT_TEXT: &str = "token ids and tensors can't be read as text; send the text instead";
 
-pub(super) fn prompt(reader: &mut Reader, prompt: Value<'_>, _: Place) {
+pub(super) fn prompt(reader: &mut Reader, prompt: Value<'_>, _: TextContext) {
     if prompt.items().flat_map(Value::items).any(Value::is_number) {
         reader.found.unreadable = Some(NOT_TEXT);
     }
-    reader.text(prompt, Place::prompt());
+    reader.text(prompt, TextContext::prompt());
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use tiktoken_rs::cl100k_base_singleton as tokenizer;
 
 use super::origin::Form;
-use super::reader::{Members, Place, Reader};
+use super::reader::{Members, Reader, TextContext};
 use super::{Format, Operation, by_ending, openai_chat, openai_completions};
 use crate::json::{Value, View};
 use crate::segment::overwrite;
@@ -32,7 +32,7 @@ static REPLY: &Members = &[
     ("error", openai_chat::provider_error),
 ];
 
-fn request(reader: &mut Reader, body: Value<'_>, at: Place) {
+fn request(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     // Other models have other vocabularies, in which the same ids spell other text.
     let model = body.text("model");
     let is_openai = ["text-embedding-3", "text-embedding-ada"].iter().any(|family| model.contains(family));
@@ -46,15 +46,15 @@ fn request(reader: &mut Reader, body: Value<'_>, at: Place) {
     reader.walk(body, at, &[("input", if is_openai { input } else { openai_completions::prompt })]);
 }
 
-fn input(reader: &mut Reader, input: Value<'_>, at: Place) {
+fn input(reader: &mut Reader, input: Value<'_>, at: TextContext) {
     if !input.items().any(Value::is_number) {
         return input.items().for_each(|one| match one.is_array() {
             true => self::input(reader, one, at),
-            false => reader.text(one, Place::prompt()),
+            false => reader.text(one, TextContext::prompt()),
         });
     }
     match decode(input.source()) {
-        Some(text) => reader.add(input, Form::TokenIds, View { text, literals: None }, Place::prompt()),
+        Some(text) => reader.add(input, Form::TokenIds, View { text, literals: None }, TextContext::prompt()),
         None => openai_completions::prompt(reader, input, at),
     }
 }

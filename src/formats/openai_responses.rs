@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::reader::{Members, Place, Reader, is_identifier, kind_of_role, number_for};
+use super::reader::{Members, Reader, TextContext, is_identifier, kind_of_role, number_for};
 use super::{ClientError, Closes, Dialect, Format, Operation, Seal, by_ending, openai_chat};
 use crate::json::Value;
 use crate::segment::{Age, Kind};
@@ -42,7 +42,7 @@ static STRUCTURAL: &[&str] = &[
 
 /// A request, and the response object, which repeats most of it.
 static ENVELOPE: &Members = &[
-    ("instructions", |reader, instructions, _| reader.walk(instructions, Place::system(), ITEM)),
+    ("instructions", |reader, instructions, _| reader.walk(instructions, TextContext::system(), ITEM)),
     ("input", |reader, input, _| reader.conversation(input, kind_of_item, item)),
     ("output", items),
     ("data", items),
@@ -88,7 +88,7 @@ static PART: &Members = &[
 static EVENT: &Members = &[
     ("delta", Reader::text),
     ("response", |reader, response, at| reader.walk(response, at.whole(), ENVELOPE)),
-    ("item", |reader, one, at| item(reader, one, Place::new(Kind::Response, at.age))),
+    ("item", |reader, one, at| item(reader, one, TextContext::new(Kind::Response, at.age))),
     ("part", |reader, part, at| reader.walk(part, at.whole(), PART)),
     ("annotation", |reader, annotation, at| reader.walk(annotation, at.whole(), &[])),
     ("text", |reader, text, at| reader.text(text, at.whole())),
@@ -102,7 +102,7 @@ static EVENT: &Members = &[
     ("error", openai_chat::provider_error),
 ];
 
-fn reply(reader: &mut Reader, body: Value<'_>, at: Place) {
+fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     let name = body.text("type");
     let Some(name) = name.strip_prefix("response.").filter(|_| reader.is_streaming()) else {
         return reader.walk(body, at, ENVELOPE);
@@ -148,11 +148,11 @@ fn kind_of_item(item: Value<'_>) -> Kind {
     }
 }
 
-fn items(reader: &mut Reader, items: Value<'_>, at: Place) {
+fn items(reader: &mut Reader, items: Value<'_>, at: TextContext) {
     items.items().for_each(|one| item(reader, one, at));
 }
 
-fn item(reader: &mut Reader, item: Value<'_>, at: Place) {
+fn item(reader: &mut Reader, item: Value<'_>, at: TextContext) {
     let (name, id) = (item.text("type"), item.text("call_id"));
     reader.found.has_stored_history |= matches!(&*name, "item_reference" | "compaction");
     let at = match &*name {
@@ -167,17 +167,17 @@ fn item(reader: &mut Reader, item: Value<'_>, at: Place) {
     reader.walk(item, at, ITEM);
 }
 
-fn content(reader: &mut Reader, content: Value<'_>, at: Place) {
+fn content(reader: &mut Reader, content: Value<'_>, at: TextContext) {
     reader.walk(content, at, PART);
 }
 
 /// A server tool's item has both the call and its result.
-fn output(reader: &mut Reader, output: Value<'_>, at: Place) {
+fn output(reader: &mut Reader, output: Value<'_>, at: TextContext) {
     let kind = if at.kind == Kind::ToolCall { Kind::ToolResult } else { at.kind };
-    reader.walk(output, Place { kind, ..at }, PART);
+    reader.walk(output, TextContext { kind, ..at }, PART);
 }
 
-fn conversation(reader: &mut Reader, conversation: Value<'_>, at: Place) {
+fn conversation(reader: &mut Reader, conversation: Value<'_>, at: TextContext) {
     reader.found.conversation = conversation
         .get("id")
         .unwrap_or(conversation)
@@ -187,30 +187,30 @@ fn conversation(reader: &mut Reader, conversation: Value<'_>, at: Place) {
     reader.stored(conversation, at);
 }
 
-fn stored_prompt(reader: &mut Reader, prompt: Value<'_>, at: Place) {
+fn stored_prompt(reader: &mut Reader, prompt: Value<'_>, at: TextContext) {
     let known: &Members = &[
         ("id", Reader::stored),
         ("version", Reader::structural),
         ("variables", |reader, variables, _| {
             variables.members().for_each(|(name, value)| {
-                reader.key(name, Place::prompt());
-                reader.walk(value, Place::prompt(), PART);
+                reader.key(name, TextContext::prompt());
+                reader.walk(value, TextContext::prompt(), PART);
             });
             if !variables.is_object() {
-                reader.text(variables, Place::prompt());
+                reader.text(variables, TextContext::prompt());
             }
         }),
     ];
     reader.walk(prompt, at, known);
 }
 
-fn text_format(reader: &mut Reader, format: Value<'_>, at: Place) {
+fn text_format(reader: &mut Reader, format: Value<'_>, at: TextContext) {
     reader.walk(format, at, &[("schema", Reader::data)]);
 }
 
 /// Read the same way in the request and in its echo, so that the echo is recognised.
-fn setting() -> Place {
-    Place::new(Kind::Other, Age::History)
+fn setting() -> TextContext {
+    TextContext::new(Kind::Other, Age::History)
 }
 
 /// The documented flat event raises nothing in the SDK; only a nested `error` does, so it has both.

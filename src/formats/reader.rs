@@ -13,7 +13,7 @@ const MAX_FIELDS: usize = 200_000;
 const LONGEST_ID: usize = 256;
 const ROLES: [&str; 7] = ["system", "developer", "user", "assistant", "model", "tool", "function"];
 
-pub(super) type Visit = fn(&mut Reader, Value<'_>, Place);
+pub(super) type Visit = fn(&mut Reader, Value<'_>, TextContext);
 /// The keys that a format knows in one kind of object, each with the way to read its value.
 pub(super) type Members = [(&'static str, Visit)];
 
@@ -27,7 +27,7 @@ pub(super) struct Reader {
 
 /// What the text at some point of a document is.
 #[derive(Clone, Copy)]
-pub(super) struct Place {
+pub(super) struct TextContext {
     pub kind: Kind,
     pub age: Age,
     pub prose: bool,
@@ -55,7 +55,7 @@ impl Reader {
     }
 
     /// Reads a string as text, an object by its `known` members, and an array one element after another.
-    pub fn walk(&mut self, value: Value<'_>, at: Place, known: &Members) {
+    pub fn walk(&mut self, value: Value<'_>, at: TextContext, known: &Members) {
         for item in value.items() {
             if item.is_object() {
                 self.object(item, at, known);
@@ -65,7 +65,7 @@ impl Reader {
         }
     }
 
-    fn object(&mut self, object: Value<'_>, at: Place, known: &Members) {
+    fn object(&mut self, object: Value<'_>, at: TextContext, known: &Members) {
         let mut visited = 0_u128;
         for (key, value) in object.members() {
             let name = key.as_str().unwrap_or_default();
@@ -96,12 +96,12 @@ impl Reader {
         let answered = kinds[..last_input.unwrap_or(0)].iter().rposition(|&kind| kind == Kind::Assistant);
         for (index, (message, kind)) in messages.items().zip(kinds).enumerate() {
             let is_old = kind == Kind::System || answered.is_some_and(|answered| index <= answered);
-            visit(self, message, Place::new(kind, if is_old { Age::History } else { Age::Newest }));
+            visit(self, message, TextContext::new(kind, if is_old { Age::History } else { Age::Newest }));
         }
     }
 
     /// Every string in the value, none of which counts as structural.
-    pub fn text(&mut self, value: Value<'_>, at: Place) {
+    pub fn text(&mut self, value: Value<'_>, at: TextContext) {
         if let Some(text) = value.as_str() {
             self.string(value, text, at, Leniency::Strict);
         } else if value.is_array() {
@@ -114,25 +114,25 @@ impl Reader {
     }
 
     /// A message's own words.
-    pub fn prose(&mut self, value: Value<'_>, at: Place) {
+    pub fn prose(&mut self, value: Value<'_>, at: TextContext) {
         self.text(value, at.prose());
     }
 
     /// Text beside a message's own words.
-    pub fn aside(&mut self, value: Value<'_>, at: Place) {
+    pub fn aside(&mut self, value: Value<'_>, at: TextContext) {
         // In a stream, a call's channel is for its arguments alone.
         let at = if at.kind == Kind::ToolCall { at.whole() } else { at };
-        self.text(value, Place { prose: false, ..at });
+        self.text(value, TextContext { prose: false, ..at });
     }
 
     /// Text that a stream sends in one piece.
-    pub fn whole(&mut self, value: Value<'_>, at: Place) {
+    pub fn whole(&mut self, value: Value<'_>, at: TextContext) {
         self.aside(value, at.whole());
     }
 
     /// The customer's own JSON, as a value or in a string. Its keys and numbers are text too.
-    pub fn data(&mut self, value: Value<'_>, at: Place) {
-        let at = Place { prose: false, ..at };
+    pub fn data(&mut self, value: Value<'_>, at: TextContext) {
+        let at = TextContext { prose: false, ..at };
         match value.as_str() {
             Some(text) => self.string(value, text, at, Leniency::Truncated),
             None if matches!(value.source(), "null" | "true" | "false") => {}
@@ -143,17 +143,17 @@ impl Reader {
     }
 
     /// Ids and enums. A string that is long or has spaces is neither, whatever its key.
-    pub fn structural(&mut self, value: Value<'_>, at: Place) {
+    pub fn structural(&mut self, value: Value<'_>, at: TextContext) {
         self.unless(value, at, is_identifier);
     }
 
     /// A signature or other encrypted data.
-    pub fn opaque(&mut self, value: Value<'_>, at: Place) {
+    pub fn opaque(&mut self, value: Value<'_>, at: TextContext) {
         self.unless(value, at, is_unbroken);
     }
 
     /// Tokens that spell out text which is scanned in its own place.
-    pub fn copy(&mut self, value: Value<'_>, at: Place) {
+    pub fn copy(&mut self, value: Value<'_>, at: TextContext) {
         if !matches!(value.source(), "null" | "[]") {
             self.found.copies.push(value.span());
         }
@@ -161,27 +161,27 @@ impl Reader {
     }
 
     /// A credential for another server, which must not travel to a scanner.
-    pub fn secret(&mut self, _: Value<'_>, _: Place) {}
+    pub fn secret(&mut self, _: Value<'_>, _: TextContext) {}
 
     /// A member that the visit of its object has read already, with the help of another member.
-    pub fn read_elsewhere(&mut self, _: Value<'_>, _: Place) {}
+    pub fn read_elsewhere(&mut self, _: Value<'_>, _: TextContext) {}
 
     /// A pointer to text that the provider keeps.
-    pub fn stored(&mut self, value: Value<'_>, at: Place) {
+    pub fn stored(&mut self, value: Value<'_>, at: TextContext) {
         self.found.has_stored_history |= !value.is_null();
         self.structural(value, at);
     }
 
-    fn role(&mut self, value: Value<'_>, at: Place) {
+    fn role(&mut self, value: Value<'_>, at: TextContext) {
         // Chat templates print an unknown role, so it reaches the model.
         self.unless(value, at, |role| ROLES.iter().any(|known| role.eq_ignore_ascii_case(known)));
     }
 
-    pub fn key(&mut self, key: Value<'_>, at: Place) {
+    pub fn key(&mut self, key: Value<'_>, at: TextContext) {
         self.structural(key, at);
     }
 
-    fn unless(&mut self, value: Value<'_>, at: Place, is_exempt: fn(&str) -> bool) {
+    fn unless(&mut self, value: Value<'_>, at: TextContext, is_exempt: fn(&str) -> bool) {
         if let Some(text) = value.as_str() {
             if !is_exempt(&text) {
                 self.whole(value, at);
@@ -195,7 +195,7 @@ impl Reader {
         }
     }
 
-    fn string(&mut self, value: Value<'_>, text: Cow<'_, str>, at: Place, leniency: Leniency) {
+    fn string(&mut self, value: Value<'_>, text: Cow<'_, str>, at: TextContext, leniency: Leniency) {
         // Elsewhere a model might read the string, and a client could dress a prompt up as an image.
         let may_be_media = match self.format.is_generic() {
             true => self.part.is_some() || !at.prose,
@@ -209,7 +209,7 @@ impl Reader {
         }
     }
 
-    pub fn add(&mut self, value: Value<'_>, form: Form, view: View, at: Place) {
+    pub fn add(&mut self, value: Value<'_>, form: Form, view: View, at: TextContext) {
         if at.channel.is_none() && matches!(view.text.trim(), "" | "{}" | "[]") {
             return;
         }
@@ -235,12 +235,12 @@ impl Reader {
     }
 
     /// The place of a choice's or block's text, which in a stream comes in fragments.
-    pub fn lane(&self, at: Place, lane: u64) -> Place {
-        Place { channel: self.is_streaming().then_some(ChannelId { lane, slot: 0, field: 0 }), ..at }
+    pub fn lane(&self, at: TextContext, lane: u64) -> TextContext {
+        TextContext { channel: self.is_streaming().then_some(ChannelId { lane, slot: 0, field: 0 }), ..at }
     }
 }
 
-impl Place {
+impl TextContext {
     pub fn new(kind: Kind, age: Age) -> Self {
         Self { kind, age, prose: false, tool: None, seal: Seal::None, channel: None }
     }

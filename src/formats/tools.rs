@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 
 use super::origin::Form;
-use super::reader::{Members, Place, Reader, is_identifier};
+use super::reader::{Members, Reader, TextContext, is_identifier};
 use crate::json::{Value, View};
 use crate::segment::{Age, Kind, Tool};
 
@@ -54,38 +54,39 @@ impl Tools {
 }
 
 impl Reader {
-    pub(super) fn definitions(&mut self, tools: Value<'_>, _: Place) {
+    pub(super) fn definitions(&mut self, tools: Value<'_>, _: TextContext) {
         for tool in tools.items() {
             let names: Vec<_> = tool.items().flat_map(names_in).collect();
             let is_server = tool.text("type") == "mcp" && !self.is_mcp();
             let group = self.tools.add(&names.first().and_then(|name| name.as_str()).unwrap_or_default());
-            let at = Place { tool: Some(group), ..Place::new(Kind::ToolDefinition, Age::History) };
+            let at =
+                TextContext { tool: Some(group), ..TextContext::new(Kind::ToolDefinition, Age::History) };
             names.into_iter().for_each(|name| self.text(name, at));
             self.walk(tool, at, if is_server { SERVER } else { DEFINITION });
         }
     }
 
     /// The place of a call's arguments.
-    pub(super) fn call(&mut self, at: Place, id: &str, name: &str) -> Place {
+    pub(super) fn call(&mut self, at: TextContext, id: &str, name: &str) -> TextContext {
         let group = self.tools.add(name);
         self.tools
             .unanswered
             .entry(if id.is_empty() { name } else { id }.to_owned())
             .or_default()
             .push_back(group);
-        Place { kind: Kind::ToolCall, prose: false, tool: Some(group), ..at }
+        TextContext { kind: Kind::ToolCall, prose: false, tool: Some(group), ..at }
     }
 
     /// The place of a result, in one group with its call.
-    pub(super) fn result(&mut self, at: Place, id: &str, name: &str) -> Place {
+    pub(super) fn result(&mut self, at: TextContext, id: &str, name: &str) -> TextContext {
         self.found.has_tool_result = true;
         let call = [id, name].into_iter().find_map(|key| self.tools.unanswered.get_mut(key)?.pop_front());
         let group = call.unwrap_or_else(|| self.tools.add(name));
-        Place { kind: Kind::ToolResult, prose: false, tool: Some(group), ..at.whole() }
+        TextContext { kind: Kind::ToolResult, prose: false, tool: Some(group), ..at.whole() }
     }
 
     /// Marks the event that names a streamed call, so that it waits for the arguments' verdict too.
-    pub(super) fn open_call(&mut self, value: Value<'_>, at: Place) {
+    pub(super) fn open_call(&mut self, value: Value<'_>, at: TextContext) {
         if at.channel.is_some() {
             self.add(value, Form::Opening, View { text: String::new(), literals: None }, at);
         }
@@ -97,11 +98,11 @@ fn names_in(tool: Value<'_>) -> Vec<Value<'_>> {
     tool.get("name").into_iter().chain(wrapped).collect()
 }
 
-fn definition_body(reader: &mut Reader, value: Value<'_>, at: Place) {
+fn definition_body(reader: &mut Reader, value: Value<'_>, at: TextContext) {
     reader.walk(value, at, DEFINITION);
 }
 
-fn schema(reader: &mut Reader, value: Value<'_>, at: Place) {
+fn schema(reader: &mut Reader, value: Value<'_>, at: TextContext) {
     // Bedrock wraps a schema as {"json": ...}.
     let is_wrapper = value.members().count() == 1;
     reader.data(value.get("json").filter(|_| is_wrapper).unwrap_or(value), at);
