@@ -2,21 +2,24 @@
 
 use std::borrow::Cow;
 
+use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
+
 use crate::refusal::Refusal;
 
 pub const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
 
 /// Decodes a whole body. The bytes decide, not the content type, as they do for JSON parsers.
 pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
-    let (units, unit): (_, fn([u8; 2]) -> u16) = match bytes {
-        [0xff, 0xfe, rest @ ..] => (rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => (rest, u16::from_be_bytes),
-        [b'{' | b'[' | b' ' | b'\t' | b'\r' | b'\n', 0, ..] => (bytes, u16::from_le_bytes),
-        [0, b'{' | b'[' | b' ' | b'\t' | b'\r' | b'\n', ..] => (bytes, u16::from_be_bytes),
+    let (encoding, units) = match bytes {
+        [0xff, 0xfe, rest @ ..] => (UTF_16LE, rest),
+        [0xfe, 0xff, rest @ ..] => (UTF_16BE, rest),
+        [b'{' | b'[' | b' ' | b'\t' | b'\r' | b'\n', 0, ..] => (UTF_16LE, bytes),
+        [0, b'{' | b'[' | b' ' | b'\t' | b'\r' | b'\n', ..] => (UTF_16BE, bytes),
         _ => return decode_utf8(bytes),
     };
-    let characters = char::decode_utf16(units.as_chunks().0.iter().copied().map(unit));
-    characters.map(|character| character.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
+    // A stray last byte is dropped, since a replacement character in its place would make JSON invalid.
+    let whole_units = &units[..units.len() - units.len() % 2];
+    encoding.decode_without_bom_handling(whole_units).0
 }
 
 /// Decodes UTF-8, reading each byte that is not valid there as Windows-1252, which extends Latin-1.
@@ -28,15 +31,9 @@ pub fn decode_utf8(bytes: &[u8]) -> Cow<'_, str> {
     let mut text = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
         text.push_str(chunk.valid());
-        text.extend(chunk.invalid().iter().copied().map(windows_1252));
+        text.push_str(&WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0);
     }
     Cow::Owned(text)
-}
-
-fn windows_1252(byte: u8) -> char {
-    const FROM_0X80: &str = "€\u{81}‚ƒ„…†‡ˆ‰Š‹Œ\u{8d}Ž\u{8f}\u{90}‘’“”•–—˜™š›œ\u{9d}žŸ";
-    let special = matches!(byte, 0x80..0xa0).then(|| FROM_0X80.chars().nth(usize::from(byte - 0x80)));
-    special.flatten().unwrap_or(char::from(byte))
 }
 
 /// Whether a file is neither UTF-8, UTF-16 with its mark, nor Latin-1, which has no NULs in practice.
