@@ -2,8 +2,12 @@
 
 use serde_json::json;
 
-use super::reader::{Members, Reader, TextContext, kind_of_role};
-use super::{ClientError, Closes, Dialect, Format, Operation, Seal, by_ending};
+use super::client_error::{ClientError, Dialect};
+use super::extraction::Closes;
+use super::format::{Api, Format, Operation, by_ending};
+use super::origin::Seal;
+use super::reader::{Members, Reader, kind_of_role};
+use super::text_context::TextContext;
 use crate::json::Value;
 
 pub static FORMAT: Format = Format {
@@ -11,6 +15,7 @@ pub static FORMAT: Format = Format {
     dialect: &DIALECT,
     structural: STRUCTURAL,
     echoes_request: false,
+    api: Api::Anthropic,
     operation,
     claims_request: |body| {
         let has_system_text = body.get("system").is_some_and(|system| system.items().all(is_typed_or_string));
@@ -123,16 +128,16 @@ fn block(reader: &mut Reader, block: Value<'_>, at: TextContext) {
     let at = match &*name {
         "text" if at.channel.is_some() => at.prose(),
         "" | "text" => at,
-        "thinking" => TextContext { prose: false, ..at },
+        "thinking" => at.aside(),
         "compaction" if block.has("signature") => at.sealed(Seal::Signed),
-        "compaction" => TextContext { prose: false, ..at },
+        "compaction" => at.aside(),
         _ if name.ends_with("tool_use") => {
             let at = reader.call(at, &block.text("id"), &block.text("name"));
             reader.open_call(block, at);
             at
         }
         _ if name.ends_with("tool_result") => reader.result(at, &block.text("tool_use_id"), ""),
-        _ => TextContext { prose: false, ..at.whole() },
+        _ => at.whole().aside(),
     };
     reader.walk(block, at, BLOCK);
 }
@@ -162,11 +167,7 @@ fn source(reader: &mut Reader, source: Value<'_>, at: TextContext) {
 }
 
 fn citations(reader: &mut Reader, citations: Value<'_>, at: TextContext) {
-    reader.walk(
-        citations,
-        TextContext { prose: false, ..at.whole() },
-        &[("encrypted_index", Reader::opaque)],
-    );
+    reader.walk(citations, at.whole().aside(), &[("encrypted_index", Reader::opaque)]);
 }
 
 fn error(client_error: &ClientError) -> serde_json::Value {

@@ -2,9 +2,12 @@
 
 use serde_json::json;
 
-use super::reader::{Members, Reader, TextContext, kind_of_role};
-use super::{ClientError, Closes, Dialect, Format, Operation, Seal, by_ending};
-use crate::framing::aws;
+use super::client_error::{ClientError, Dialect};
+use super::extraction::Closes;
+use super::format::{Api, Format, Operation, by_ending};
+use super::origin::Seal;
+use super::reader::{Members, Reader, kind_of_role};
+use super::text_context::TextContext;
 use crate::json::Value;
 
 pub static FORMAT: Format = Format {
@@ -12,10 +15,11 @@ pub static FORMAT: Format = Format {
     dialect: &DIALECT,
     structural: STRUCTURAL,
     echoes_request: false,
+    api: Api::Bedrock,
     operation: |path| {
         use Operation::{Generate, Other};
         let endings = [("/converse", Generate), ("/converse-stream", Generate), ("/count-tokens", Other)];
-        by_ending(path, &endings).filter(|_| path.contains("/model/"))
+        if path.contains("/model/") { by_ending(path, &endings) } else { None }
     },
     claims_request: |body| {
         body.has("messages") && (body.has("inference_config") || body.has("schema_version"))
@@ -171,7 +175,7 @@ fn attachment(reader: &mut Reader, attachment: Value<'_>, at: TextContext) {
     let source = attachment.get("source");
     let Some(bytes) = source.and_then(|source| source.get("bytes")) else {
         reader.found.has_media |= source.is_some_and(|source| source.has("s3_location"));
-        return reader.walk(attachment, TextContext { prose: false, ..at.whole() }, &[]);
+        return reader.walk(attachment, at.whole().aside(), &[]);
     };
     reader.labelled_attachment(bytes, &attachment.text("format"), at);
     let known: &Members =
@@ -181,10 +185,4 @@ fn attachment(reader: &mut Reader, attachment: Value<'_>, at: TextContext) {
 
 fn error(client_error: &ClientError) -> serde_json::Value {
     client_error.annotate(json!({"message": client_error.message}))
-}
-
-/// Only the exceptions that the stream's model lists are raised under their own name.
-pub(super) fn stream_error(client_error: &ClientError) -> Vec<u8> {
-    let name = if client_error.status >= 500 { "serviceUnavailableException" } else { "validationException" };
-    aws::exception(name, &error(client_error).to_string())
 }

@@ -41,7 +41,7 @@ impl Dialect {
                 let (name, payload) = (self.event)(client_error);
                 crate::framing::sse::event(name, &payload.to_string())
             }
-            Framing::AwsEventStream => super::bedrock::stream_error(client_error),
+            Framing::AwsEventStream => aws_exception(client_error),
             Framing::Ndjson | Framing::Whole => format!("{}\n", body()).into_bytes(),
             Framing::JsonArray => {
                 format!("{}{}]", if client_error.events_sent == 0 { '[' } else { ',' }, body()).into_bytes()
@@ -76,4 +76,11 @@ impl ClientError {
         }
         error
     }
+}
+
+/// AWS's SDKs raise an exception under its own name only if the stream's model lists it, as it does these two.
+fn aws_exception(client_error: &ClientError) -> Vec<u8> {
+    let name = if client_error.status >= 500 { "serviceUnavailableException" } else { "validationException" };
+    let body = client_error.annotate(serde_json::json!({"message": client_error.message}));
+    crate::framing::aws::exception(name, &body.to_string())
 }

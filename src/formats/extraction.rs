@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::Origin;
+use super::origin::Origin;
 use crate::segment::Segment;
 
 #[derive(Debug, Default)]
@@ -69,7 +69,9 @@ impl Closes {
     pub(super) fn add(&mut self, lane: u64) {
         match self {
             Self::Nothing => *self = Self::Lanes([lane].into()),
-            Self::Lanes(lanes) => drop(lanes.insert(lane)),
+            Self::Lanes(lanes) => {
+                lanes.insert(lane);
+            }
             Self::All => {}
         }
     }

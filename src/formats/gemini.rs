@@ -2,8 +2,11 @@
 
 use serde_json::json;
 
-use super::reader::{Members, Reader, TextContext, kind_of_role, number_for};
-use super::{ClientError, Dialect, Format, Operation, Seal, by_ending};
+use super::client_error::{ClientError, Dialect};
+use super::format::{Api, Format, Operation, by_ending};
+use super::origin::Seal;
+use super::reader::{Members, Reader, kind_of_role};
+use super::text_context::{TextContext, number_for};
 use crate::json::Value;
 
 pub static FORMAT: Format = Format {
@@ -11,6 +14,7 @@ pub static FORMAT: Format = Format {
     dialect: &DIALECT,
     structural: STRUCTURAL,
     echoes_request: false,
+    api: Api::Gemini,
     operation: |path| {
         use Operation::{Embed, Generate, Other};
         let endings = [
@@ -78,9 +82,10 @@ static PART: &Members = &[
         if let Some(data) = blob.get("data") {
             reader.labelled_attachment(data, &blob.text("mime_type"), at);
         }
-        match blob.is_object() {
-            true => reader.walk(blob, at.whole(), &[("data", Reader::read_elsewhere)]),
-            false => reader.whole(blob, at),
+        if blob.is_object() {
+            reader.walk(blob, at.whole(), &[("data", Reader::read_elsewhere)])
+        } else {
+            reader.whole(blob, at)
         }
     }),
     ("file_data", |reader, file, at| reader.walk(file, at, &[("file_uri", Reader::link)])),

@@ -1,14 +1,17 @@
 //! Any other JSON endpoint: every string is scanned.
 
-use super::reader::{Members, Reader, TextContext, number_for};
-use super::{Format, openai_chat, openai_completions};
+use super::format::{Api, Format};
+use super::openai_errors;
+use super::reader::{Members, Reader};
+use super::text_context::{TextContext, number_for};
 use crate::json::Value;
 
 pub static FORMAT: Format = Format {
     name: "generic",
-    dialect: &openai_chat::DIALECT,
+    dialect: &openai_errors::DIALECT,
     structural: &["model"],
     echoes_request: false,
+    api: Api::Generic,
     operation: |_| None,
     claims_request: |_| false,
     claims_reply: |_| false,
@@ -18,7 +21,7 @@ pub static FORMAT: Format = Format {
 
 /// The usual names of a prompt, so that semantic allow rules find it and token ids do not slip by.
 static REQUEST: &Members = &[
-    ("prompt", openai_completions::prompt),
+    ("prompt", Reader::prompt),
     ("input", Reader::prose),
     ("inputs", Reader::prose),
     ("input_text", Reader::prose),

@@ -2,8 +2,11 @@
 
 use serde_json::{Value as Json, json};
 
-use super::reader::{Members, Reader, TextContext, Visit, is_identifier};
-use super::{ClientError, Dialect, Format};
+use super::client_error::{ClientError, Dialect};
+use super::format::{Api, Format};
+use super::reader::{Members, Reader, Visit};
+use super::strings::is_identifier;
+use super::text_context::TextContext;
 use crate::json::Value;
 use crate::segment::{Age, Kind};
 
@@ -12,6 +15,7 @@ pub static FORMAT: Format = Format {
     dialect: &DIALECT,
     structural: STRUCTURAL,
     echoes_request: false,
+    api: Api::Mcp,
     operation: |_| None,
     claims_request: is_json_rpc,
     claims_reply: is_json_rpc,
@@ -79,16 +83,31 @@ pub enum Role {
 }
 
 pub fn role(body: Value<'_>) -> Role {
-    let id = |message: Value<'_>| {
-        let id = message.get("id").filter(|id| id.source().len() <= LONGEST_ID)?;
-        serde_json::from_str::<Json>(id.source()).ok().filter(|id| id.is_string() || id.is_number())
-    };
-    let ids = |requests: bool| {
-        let mut ids = body.items().filter(|message| message.has("method") == requests).filter_map(id);
-        let ids = if body.is_array() { ids.take(LARGEST_BATCH).collect() } else { ids.next()? };
-        Some(ids).filter(|ids: &Json| ids.as_array().is_none_or(|ids| !ids.is_empty()))
-    };
-    ids(true).map(Role::Request).or_else(|| ids(false).map(Role::Response)).unwrap_or(Role::Notification)
+    if let Some(ids) = ids_where(body, |message| message.has("method")) {
+        return Role::Request(ids);
+    }
+    match ids_where(body, |message| !message.has("method")) {
+        Some(ids) => Role::Response(ids),
+        None => Role::Notification,
+    }
+}
+
+/// The id of a message, or the ids of a batch's messages, among those that `is_wanted`.
+fn ids_where(body: Value<'_>, is_wanted: fn(Value<'_>) -> bool) -> Option<Json> {
+    let mut ids = body.items().filter(|&message| is_wanted(message)).filter_map(id_of);
+    if !body.is_array() {
+        return ids.next();
+    }
+    let ids: Vec<Json> = ids.take(LARGEST_BATCH).collect();
+    if ids.is_empty() { None } else { Some(ids.into()) }
+}
+
+fn id_of(message: Value<'_>) -> Option<Json> {
+    let id = message.get("id")?;
+    if id.source().len() > LONGEST_ID || !(id.is_string() || id.is_number()) {
+        return None;
+    }
+    serde_json::from_str(id.source()).ok()
 }
 
 /// Whether an id, or a batch's ids, can pass without a scan.

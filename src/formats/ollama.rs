@@ -2,8 +2,11 @@
 
 use serde_json::json;
 
-use super::reader::{Members, Reader, TextContext, kind_of_role};
-use super::{ClientError, Closes, Dialect, Format, Operation, by_ending, openai_completions};
+use super::client_error::{ClientError, Dialect};
+use super::extraction::Closes;
+use super::format::{Api, Format, Operation, by_ending};
+use super::reader::{Members, Reader, kind_of_role};
+use super::text_context::TextContext;
 use crate::json::Value;
 use crate::segment::Kind;
 
@@ -22,6 +25,7 @@ pub static FORMAT: Format = Format {
         "tool_call_id",
     ],
     echoes_request: false,
+    api: Api::Ollama,
     operation: |path| {
         use Operation::{Embed, Generate};
         let endings = [
@@ -47,18 +51,20 @@ static DIALECT: Dialect = Dialect {
 
 static REQUEST: &Members = &[
     ("messages", |reader, messages, _| reader.conversation(messages, kind_of_role, message)),
-    ("prompt", openai_completions::prompt),
-    ("input", openai_completions::prompt),
-    ("suffix", openai_completions::prompt),
+    ("prompt", Reader::prompt),
+    ("input", Reader::prompt),
+    ("suffix", Reader::prompt),
     // Earlier turns as token ids, in which a client can write any prompt.
-    ("context", openai_completions::prompt),
+    ("context", Reader::prompt),
     ("system", |reader, system, _| reader.text(system, TextContext::system())),
     ("tools", Reader::definitions),
     ("images", Reader::attachment),
-    ("format", |reader, format, at| match format.is_string() {
-        true => reader.structural(format, at),
-        false => reader.data(format, at),
-    }),
+    (
+        "format",
+        |reader, format, at| {
+            if format.is_string() { reader.structural(format, at) } else { reader.data(format, at) }
+        },
+    ),
 ];
 
 static MESSAGE: &Members = &[

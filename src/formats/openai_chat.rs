@@ -1,17 +1,20 @@
 //! OpenAI chat completions, and the many servers that copy them.
 
-use serde_json::json;
-
-use super::reader::{Members, Reader, TextContext, kind_of_role, number_for};
-use super::{ClientError, Closes, Dialect, Format, Operation, Seal, by_ending};
+use super::extraction::Closes;
+use super::format::{Api, Format, Operation, by_ending};
+use super::openai_errors;
+use super::origin::Seal;
+use super::reader::{Members, Reader, kind_of_role};
+use super::text_context::{TextContext, number_for};
 use crate::json::Value;
 use crate::segment::Kind;
 
 pub static FORMAT: Format = Format {
     name: "openai_chat",
-    dialect: &DIALECT,
+    dialect: &openai_errors::DIALECT,
     structural: STRUCTURAL,
     echoes_request: false,
+    api: Api::OpenAiChat,
     operation: |path| by_ending(path, &[("/chat/completions", Operation::Generate)]),
     claims_request: |body| {
         body.get("messages").is_some_and(|all| all.items().any(|message| message.has("role")))
@@ -19,13 +22,6 @@ pub static FORMAT: Format = Format {
     claims_reply: |body| body.has("choices"),
     request: |reader, body, at| reader.walk(body, at, REQUEST),
     reply,
-};
-
-pub static DIALECT: Dialect = Dialect {
-    body: error,
-    event: |client_error| (None, error(client_error)),
-    header: |_| None,
-    keep_alive: Dialect::SSE_COMMENT,
 };
 
 #[rustfmt::skip]
@@ -72,7 +68,7 @@ static MESSAGE: &Members = &[
 static PART: &Members = &[
     ("text", Reader::text),
     ("refusal", Reader::text),
-    ("thinking", |reader, thinking, at| parts(reader, thinking, TextContext { prose: false, ..at })),
+    ("thinking", |reader, thinking, at| parts(reader, thinking, at.aside())),
     ("image_url", Reader::link),
     ("video_url", Reader::link),
     ("audio_url", Reader::link),
@@ -91,7 +87,7 @@ static CALL: &Members = &[("function", function), ("custom", function), ("extra_
 
 static REPLY: &Members = &[
     ("choices", |reader, choices, at| choices.items().for_each(|one| choice(reader, one, at))),
-    ("error", provider_error),
+    ("error", openai_errors::provider_error),
     ("prompt_logprobs", Reader::copy),
     ("prompt_token_ids", Reader::copy),
 ];
@@ -111,11 +107,6 @@ pub(super) fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
         reader.found.closes = Closes::All;
     }
     reader.walk(body, at, REPLY);
-}
-
-pub(super) fn provider_error(reader: &mut Reader, error: Value<'_>, at: TextContext) {
-    let known: &Members = &[("code", Reader::structural), ("param", Reader::structural)];
-    reader.walk(error, at.whole(), known);
 }
 
 fn choice(reader: &mut Reader, choice: Value<'_>, at: TextContext) {
@@ -186,13 +177,4 @@ fn extra_content(reader: &mut Reader, extra: Value<'_>, at: TextContext) {
     let google: &Members =
         &[("google", |reader, google, at| reader.walk(google, at, &[("thought_signature", Reader::opaque)]))];
     reader.walk(extra, at.whole(), google);
-}
-
-pub(super) fn error(client_error: &ClientError) -> serde_json::Value {
-    let kind = match client_error.status {
-        403 => "permission_error",
-        500.. => "server_error",
-        _ => "invalid_request_error",
-    };
-    json!({"error": client_error.annotate(json!({"message": client_error.message, "type": kind, "param": null, "code": null}))})
 }

@@ -1,20 +1,18 @@
 //! OpenAI embeddings.
 
-use std::ops::Range;
-
-use tiktoken_rs::cl100k_base_singleton as tokenizer;
-
+use super::format::{Api, Format, Operation, by_ending};
 use super::origin::Form;
-use super::reader::{Members, Reader, TextContext};
-use super::{Format, Operation, by_ending, openai_chat, openai_completions};
+use super::reader::{Members, Reader};
+use super::text_context::TextContext;
+use super::{openai_errors, token_ids};
 use crate::json::{Value, View};
-use crate::segment::overwrite;
 
 pub static FORMAT: Format = Format {
     name: "openai_embeddings",
-    dialect: &openai_chat::DIALECT,
+    dialect: &openai_errors::DIALECT,
     structural: &["id", "type", "model", "object", "user", "encoding_format", "input_type"],
     echoes_request: false,
+    api: Api::OpenAiEmbeddings,
     operation: |path| by_ending(path, &[("/embeddings", Operation::Embed)]),
     claims_request: |_| false,
     claims_reply: |_| false,
@@ -22,14 +20,12 @@ pub static FORMAT: Format = Format {
     reply: |reader, body, at| reader.walk(body, at, REPLY),
 };
 
-/// Far more than any embedding model takes, and a bound on the work of decoding.
-const MAX_TOKENS: usize = 100_000;
 /// Room for the 300,000 tokens that OpenAI takes in one request. An id can decode to twenty times its size.
 const MAX_ID_BYTES: usize = 3 << 20;
 
 static REPLY: &Members = &[
     ("data", |reader, data, at| reader.walk(data, at, &[("embedding", Reader::opaque)])),
-    ("error", openai_chat::provider_error),
+    ("error", openai_errors::provider_error),
 ];
 
 fn request(reader: &mut Reader, body: Value<'_>, at: TextContext) {
@@ -43,39 +39,22 @@ fn request(reader: &mut Reader, body: Value<'_>, at: TextContext) {
         reader.found.too_many_fields = true;
         return;
     }
-    reader.walk(body, at, &[("input", if is_openai { input } else { openai_completions::prompt })]);
+    reader.walk(body, at, &[("input", if is_openai { input } else { Reader::prompt })]);
 }
 
 fn input(reader: &mut Reader, input: Value<'_>, at: TextContext) {
     if !input.items().any(Value::is_number) {
-        return input.items().for_each(|one| match one.is_array() {
-            true => self::input(reader, one, at),
-            false => reader.text(one, TextContext::prompt()),
-        });
+        for one in input.items() {
+            if one.is_array() {
+                self::input(reader, one, at)
+            } else {
+                reader.text(one, TextContext::prompt())
+            }
+        }
+        return;
     }
-    match decode(input.source()) {
+    match token_ids::decode(input.source()) {
         Some(text) => reader.add(input, Form::TokenIds, View { text, literals: None }, TextContext::prompt()),
-        None => openai_completions::prompt(reader, input, at),
+        None => reader.prompt(input, at),
     }
-}
-
-fn decode(ids: &str) -> Option<String> {
-    let ids = serde_json::from_str::<Vec<u32>>(ids).ok().filter(|ids| ids.len() <= MAX_TOKENS)?;
-    // LangChain cuts long texts between tokens, which may be inside a character.
-    Some(String::from_utf8_lossy(&tokenizer().decode_bytes(&ids).ok()?).into_owned())
-}
-
-pub(super) fn mask_tokens(ids: &str, mask: &[Range<usize>]) -> Option<String> {
-    let masked = overwrite(&decode(ids)?, mask);
-    // Short pieces keep the tokenizer, which is quadratic in a word's length, quick on any text.
-    let mut tokens = Vec::new();
-    let mut rest = masked.as_str();
-    while !rest.is_empty() {
-        let end = rest.floor_char_boundary(4096);
-        let space = rest[..end].rfind(' ').filter(|&space| space > 0 && end < rest.len());
-        let (piece, after) = rest.split_at(space.unwrap_or(end));
-        tokens.extend(tokenizer().encode_ordinary(piece));
-        rest = after;
-    }
-    serde_json::to_string(&tokens).ok()
 }

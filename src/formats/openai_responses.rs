@@ -2,8 +2,14 @@
 
 use serde_json::json;
 
-use super::reader::{Members, Reader, TextContext, is_identifier, kind_of_role, number_for};
-use super::{ClientError, Closes, Dialect, Format, Operation, Seal, by_ending, openai_chat};
+use super::client_error::{ClientError, Dialect};
+use super::extraction::Closes;
+use super::format::{Api, Format, Operation};
+use super::openai_errors;
+use super::origin::Seal;
+use super::reader::{Members, Reader, kind_of_role};
+use super::strings::is_identifier;
+use super::text_context::{TextContext, number_for};
 use crate::json::Value;
 use crate::segment::{Age, Kind};
 
@@ -12,9 +18,13 @@ pub static FORMAT: Format = Format {
     dialect: &DIALECT,
     structural: STRUCTURAL,
     echoes_request: true,
+    api: Api::OpenAiResponses,
     operation: |path| {
-        let stored = path.rsplit('/').take(3).any(|part| part == "responses").then_some(Operation::Other);
-        by_ending(path, &[("/responses", Operation::Generate)]).or(stored)
+        match path.rsplit('/').take(3).position(|part| part == "responses")? {
+            0 => Some(Operation::Generate),
+            // What lies below, such as a stored response or its input items.
+            _ => Some(Operation::Other),
+        }
     },
     claims_request: |body| body.get("input").is_some_and(|input| input.items().any(|item| item.has("role"))),
     claims_reply: |body| {
@@ -25,7 +35,7 @@ pub static FORMAT: Format = Format {
 };
 
 static DIALECT: Dialect = Dialect {
-    body: openai_chat::error,
+    body: openai_errors::error,
     event: error_event,
     header: |_| None,
     keep_alive: Dialect::SSE_COMMENT,
@@ -52,7 +62,7 @@ static ENVELOPE: &Members = &[
     ("prompt", stored_prompt),
     ("text", |reader, text, _| reader.walk(text, setting(), &[("format", text_format)])),
     ("metadata", |reader, metadata, _| reader.data(metadata, setting())),
-    ("error", openai_chat::provider_error),
+    ("error", openai_errors::provider_error),
 ];
 
 static ITEM: &Members = &[
@@ -99,14 +109,17 @@ static EVENT: &Members = &[
     ("name", Reader::structural),
     ("logprobs", Reader::copy),
     ("partial_image_b64", Reader::generated_media),
-    ("error", openai_chat::provider_error),
+    ("error", openai_errors::provider_error),
 ];
 
 fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     let name = body.text("type");
-    let Some(name) = name.strip_prefix("response.").filter(|_| reader.is_streaming()) else {
+    let Some(name) = name.strip_prefix("response.") else {
         return reader.walk(body, at, ENVELOPE);
     };
+    if !reader.is_streaming() {
+        return reader.walk(body, at, ENVELOPE);
+    }
     let lane = body.number("output_index");
     let (subject, step) = name.rsplit_once('.').unwrap_or(("", name));
     match step {
@@ -221,7 +234,7 @@ fn error_event(client_error: &ClientError) -> (Option<&'static str>, serde_json:
         "message": client_error.message,
         "param": null,
         "sequence_number": client_error.events_sent,
-        "error": openai_chat::error(client_error)["error"],
+        "error": openai_errors::error(client_error)["error"],
     });
     (Some("error"), event)
 }

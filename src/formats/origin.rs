@@ -5,7 +5,8 @@ use std::ops::Range;
 use base64::Engine;
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE};
 
-use super::{media, openai_embeddings};
+use super::encoded::decode_base64;
+use super::token_ids;
 use crate::json::{self, Edit, Leniency};
 use crate::segment::overwrite;
 
@@ -49,25 +50,33 @@ impl Origin {
         Self { span: 0..0, form: Form::Opening, seal: Seal::Fixed }
     }
 
+    /// Where the value lies in its document.
+    pub(crate) fn span(&self) -> Range<usize> {
+        self.span.clone()
+    }
+
     pub fn opens_call(&self) -> bool {
         self.form == Form::Opening
     }
 
     /// The edit of `document` that applies `mask`, or `None` if it can't be applied exactly.
     pub fn mask(&self, document: &str, mask: &[Range<usize>]) -> Option<Edit> {
-        let source = document.get(self.span.clone()).filter(|_| self.seal != Seal::Fixed)?;
+        if self.seal == Seal::Fixed {
+            return None;
+        }
+        let source = document.get(self.span())?;
         let string = || Some(json::unquote(source.strip_prefix('"')?.strip_suffix('"')?));
         let json = match self.form {
             Form::Text(leniency) => json::quote(&json::mask(&string()?, leniency, mask)),
             Form::Fragment => json::quote(&overwrite(&string()?, mask)),
             Form::Data if source.starts_with(['{', '[']) => json::mask(source, Leniency::Strict, mask),
             Form::Data => json::quote(&overwrite(source, mask)),
-            Form::TokenIds => openai_embeddings::mask_tokens(source, mask)?,
+            Form::TokenIds => token_ids::mask(source, mask)?,
             Form::Opening => return None,
             Form::Base64 { prefix } => {
                 let string = string()?;
                 let (prefix, encoded) = string.split_at_checked(prefix)?;
-                let bytes = media::decode_base64(encoded)?;
+                let bytes = decode_base64(encoded)?;
                 let text = crate::framing::charset::decode(&bytes);
                 let engine = if encoded.contains(['-', '_']) { BASE64_URL_SAFE } else { BASE64_STANDARD };
                 json::quote(&(prefix.to_owned() + &engine.encode(json::mask(&text, Leniency::Strict, mask))))

@@ -1,53 +1,58 @@
 //! The walk that every format shares. A string is scanned unless a format says what else it is.
 
 use std::borrow::Cow;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use super::origin::{Form, Origin, Seal};
-use super::tools::Tools;
-use super::{ChannelId, Extraction, Field, Format, ReplyPart};
+use super::encoded::is_encoded_media;
+use super::extraction::{ChannelId, Extraction, Field};
+use super::origin::{Form, Origin};
+use super::strings::{is_identifier, is_token, is_unbroken};
+use super::text_context::TextContext;
+use super::tool_groups::ToolGroups;
 use crate::json::{self, Leniency, Value, View, same_key};
 use crate::segment::{Age, Kind, Segment};
 
 const MAX_FIELDS: usize = 200_000;
-const LONGEST_ID: usize = 256;
 const ROLES: [&str; 7] = ["system", "developer", "user", "assistant", "model", "tool", "function"];
 
 pub(super) type Visit = fn(&mut Reader, Value<'_>, TextContext);
 /// The keys that a format knows in one kind of object, each with the way to read its value.
 pub(super) type Members = [(&'static str, Visit)];
 
+/// How a reply's document is to be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReplyPart {
+    Whole,
+    Event,
+    /// The body that came with an error status.
+    Error,
+}
+
 pub(super) struct Reader {
-    format: &'static Format,
+    /// The format's keys for ids and enums.
+    structural: &'static [&'static str],
+    pub is_mcp: bool,
+    pub is_generic: bool,
     /// `None` for a request.
     part: Option<ReplyPart>,
     pub found: Extraction,
-    pub tools: Tools,
-}
-
-/// What the text at some point of a document is.
-#[derive(Clone, Copy)]
-pub(super) struct TextContext {
-    pub kind: Kind,
-    pub age: Age,
-    pub prose: bool,
-    pub tool: Option<usize>,
-    pub seal: Seal,
-    pub channel: Option<ChannelId>,
+    pub tools: ToolGroups,
 }
 
 impl Reader {
-    pub fn new(format: &'static Format, part: Option<ReplyPart>) -> Self {
-        Self { format, part, found: Extraction::default(), tools: Tools::default() }
+    pub fn new(structural: &'static [&'static str], part: Option<ReplyPart>) -> Self {
+        Self {
+            structural,
+            is_mcp: false,
+            is_generic: false,
+            part,
+            found: Extraction::default(),
+            tools: ToolGroups::default(),
+        }
     }
 
     pub fn finish(mut self) -> Extraction {
         self.found.tool_groups = self.tools.count();
         self.found
-    }
-
-    pub fn is_mcp(&self) -> bool {
-        self.format.is_mcp()
     }
 
     pub fn is_streaming(&self) -> bool {
@@ -69,7 +74,7 @@ impl Reader {
         let mut visited = 0_u128;
         for (key, value) in object.members() {
             let name = key.as_str().unwrap_or_default();
-            let names = known.iter().map(|member| member.0).chain(self.format.structural.iter().copied());
+            let names = known.iter().map(|member| member.0).chain(self.structural.iter().copied());
             let Some(position) = names.chain(["role"]).position(|known| same_key(&name, known)) else {
                 self.key(key, at);
                 self.aside(value, at.within(&name));
@@ -122,7 +127,7 @@ impl Reader {
     pub fn aside(&mut self, value: Value<'_>, at: TextContext) {
         // In a stream, a call's channel is for its arguments alone.
         let at = if at.kind == Kind::ToolCall { at.whole() } else { at };
-        self.text(value, TextContext { prose: false, ..at });
+        self.text(value, at.aside());
     }
 
     /// Text that a stream sends in one piece.
@@ -132,7 +137,7 @@ impl Reader {
 
     /// The customer's own JSON, as a value or in a string. Its keys and numbers are text too.
     pub fn data(&mut self, value: Value<'_>, at: TextContext) {
-        let at = TextContext { prose: false, ..at };
+        let at = at.aside();
         match value.as_str() {
             Some(text) => self.string(value, text, at, Leniency::Truncated),
             None if matches!(value.source(), "null" | "true" | "false") => {}
@@ -144,26 +149,26 @@ impl Reader {
 
     /// Ids and enums. A string that is long or has spaces is neither, whatever its key.
     pub fn structural(&mut self, value: Value<'_>, at: TextContext) {
-        self.unless(value, at, is_identifier);
+        self.scan_unless(value, at, is_identifier);
     }
 
     /// A signature or other encrypted data.
     pub fn opaque(&mut self, value: Value<'_>, at: TextContext) {
-        self.unless(value, at, is_unbroken);
+        self.scan_unless(value, at, is_unbroken);
     }
 
-    /// Tokens that spell out text which is scanned in its own place.
+    /// Tokens, such as logprobs, that repeat a text which is scanned elsewhere in the document.
     pub fn copy(&mut self, value: Value<'_>, at: TextContext) {
         if !matches!(value.source(), "null" | "[]") {
             self.found.copies.push(value.span());
         }
-        self.unless(value, at, is_token);
+        self.scan_unless(value, at, is_token);
     }
 
     /// A credential for another server, which must not travel to a scanner.
     pub fn secret(&mut self, _: Value<'_>, _: TextContext) {}
 
-    /// A member that the visit of its object has read already, with the help of another member.
+    /// Skips a member that was read before the walk, because reading it took a sibling such as its media type.
     pub fn read_elsewhere(&mut self, _: Value<'_>, _: TextContext) {}
 
     /// A pointer to text that the provider keeps.
@@ -174,35 +179,36 @@ impl Reader {
 
     fn role(&mut self, value: Value<'_>, at: TextContext) {
         // Chat templates print an unknown role, so it reaches the model.
-        self.unless(value, at, |role| ROLES.iter().any(|known| role.eq_ignore_ascii_case(known)));
+        self.scan_unless(value, at, |role| ROLES.iter().any(|known| role.eq_ignore_ascii_case(known)));
     }
 
     pub fn key(&mut self, key: Value<'_>, at: TextContext) {
         self.structural(key, at);
     }
 
-    fn unless(&mut self, value: Value<'_>, at: TextContext, is_exempt: fn(&str) -> bool) {
+    fn scan_unless(&mut self, value: Value<'_>, at: TextContext, is_exempt: fn(&str) -> bool) {
         if let Some(text) = value.as_str() {
             if !is_exempt(&text) {
                 self.whole(value, at);
             }
         } else if value.is_array() {
-            value.items().for_each(|item| self.unless(item, at, is_exempt));
+            value.items().for_each(|item| self.scan_unless(item, at, is_exempt));
         }
         for (key, member) in value.members() {
-            self.unless(key, at, |key| is_identifier(key) || is_token(key));
-            self.unless(member, at, is_exempt);
+            self.scan_unless(key, at, |key| is_identifier(key) || is_token(key));
+            self.scan_unless(member, at, is_exempt);
         }
     }
 
     fn string(&mut self, value: Value<'_>, text: Cow<'_, str>, at: TextContext, leniency: Leniency) {
         // Elsewhere a model might read the string, and a client could dress a prompt up as an image.
-        let may_be_media = match self.format.is_generic() {
-            true => self.part.is_some() || !at.prose,
-            false => at.kind == Kind::Response && !at.prose,
+        let may_be_media = if self.is_generic {
+            self.part.is_some() || !at.prose
+        } else {
+            at.kind == Kind::Response && !at.prose
         };
         match at.channel {
-            _ if may_be_media && super::media::is_encoded_media(&text) => self.found.has_media = true,
+            _ if may_be_media && is_encoded_media(&text) => self.found.has_media = true,
             Some(_) if text.is_empty() => {}
             Some(_) => self.add(value, Form::Fragment, View { text: text.into_owned(), literals: None }, at),
             None => self.add(value, Form::Text(leniency), json::view(text, leniency), at),
@@ -234,50 +240,10 @@ impl Reader {
         });
     }
 
-    /// The place of a choice's or block's text, which in a stream comes in fragments.
+    /// The context of a choice's or block's text, which in a stream comes in fragments.
     pub fn lane(&self, at: TextContext, lane: u64) -> TextContext {
         TextContext { channel: self.is_streaming().then_some(ChannelId { lane, slot: 0, field: 0 }), ..at }
     }
-}
-
-impl TextContext {
-    pub fn new(kind: Kind, age: Age) -> Self {
-        Self { kind, age, prose: false, tool: None, seal: Seal::None, channel: None }
-    }
-
-    pub fn system() -> Self {
-        Self::new(Kind::System, Age::History).prose()
-    }
-
-    pub fn prompt() -> Self {
-        Self::new(Kind::User, Age::Newest).prose()
-    }
-
-    pub fn prose(self) -> Self {
-        Self { prose: true, ..self }
-    }
-
-    pub fn whole(self) -> Self {
-        Self { channel: None, ..self }
-    }
-
-    pub fn sealed(self, seal: Seal) -> Self {
-        Self { seal, prose: false, ..self }
-    }
-
-    pub fn slot(self, slot: u64) -> Self {
-        Self { channel: self.channel.map(|channel| ChannelId { slot, ..channel }), ..self }
-    }
-
-    pub fn within(self, key: &str) -> Self {
-        let nested = |channel: ChannelId| ChannelId { field: number_for((channel.field, key)), ..channel };
-        Self { channel: self.channel.map(nested), ..self }
-    }
-}
-
-/// A lane or slot for something that has a name instead of an index.
-pub(super) fn number_for(name: impl std::hash::Hash) -> u64 {
-    BuildHasherDefault::<DefaultHasher>::default().hash_one(name)
 }
 
 pub(super) fn kind_of_role(message: Value<'_>) -> Kind {
@@ -287,17 +253,4 @@ pub(super) fn kind_of_role(message: Value<'_>) -> Kind {
         "tool" | "function" => Kind::ToolResult,
         _ => Kind::User,
     }
-}
-
-pub(super) fn is_identifier(text: &str) -> bool {
-    text.len() <= LONGEST_ID && is_unbroken(text)
-}
-
-pub(super) fn is_unbroken(text: &str) -> bool {
-    text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.:/+=@|$".contains(&byte))
-}
-
-fn is_token(text: &str) -> bool {
-    let words = text.split_whitespace().filter(|word| word.contains(char::is_alphanumeric));
-    words.count() <= 1 && text.chars().filter(|character| character.is_alphanumeric()).count() <= 32
 }

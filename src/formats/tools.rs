@@ -1,11 +1,10 @@
 //! Tool definitions, calls and results, which every API has in much the same shape.
 
-use std::collections::{HashMap, VecDeque};
-
 use super::origin::Form;
-use super::reader::{Members, Reader, TextContext, is_identifier};
+use super::reader::{Members, Reader};
+use super::text_context::TextContext;
 use crate::json::{Value, View};
-use crate::segment::{Age, Kind, Tool};
+use crate::segment::{Age, Kind};
 
 /// The keys under which an API wraps a definition.
 const WRAPPERS: [&str; 4] = ["function", "custom", "tool_spec", "system_tool"];
@@ -30,34 +29,11 @@ static DEFINITION: &Members = &[
 static SERVER: &Members =
     &[("name", Reader::read_elsewhere), ("authorization", Reader::secret), ("headers", Reader::secret)];
 
-#[derive(Default)]
-pub(super) struct Tools {
-    /// By group.
-    names: Vec<String>,
-    /// The groups of calls that have no result yet, by call id, or by name where an API has no ids.
-    unanswered: HashMap<String, VecDeque<usize>>,
-}
-
-impl Tools {
-    pub fn count(&self) -> usize {
-        self.names.len()
-    }
-
-    pub fn describe(&self, group: usize) -> Tool {
-        Tool { group, name: self.names.get(group).cloned().unwrap_or_default() }
-    }
-
-    fn add(&mut self, name: &str) -> usize {
-        self.names.push(if is_identifier(name) { name.to_owned() } else { String::new() });
-        self.names.len() - 1
-    }
-}
-
 impl Reader {
     pub(super) fn definitions(&mut self, tools: Value<'_>, _: TextContext) {
         for tool in tools.items() {
             let names: Vec<_> = tool.items().flat_map(names_in).collect();
-            let is_server = tool.text("type") == "mcp" && !self.is_mcp();
+            let is_server = tool.text("type") == "mcp" && !self.is_mcp;
             let group = self.tools.add(&names.first().and_then(|name| name.as_str()).unwrap_or_default());
             let at =
                 TextContext { tool: Some(group), ..TextContext::new(Kind::ToolDefinition, Age::History) };
@@ -66,22 +42,16 @@ impl Reader {
         }
     }
 
-    /// The place of a call's arguments.
+    /// The context of a call's arguments.
     pub(super) fn call(&mut self, at: TextContext, id: &str, name: &str) -> TextContext {
-        let group = self.tools.add(name);
-        self.tools
-            .unanswered
-            .entry(if id.is_empty() { name } else { id }.to_owned())
-            .or_default()
-            .push_back(group);
+        let group = self.tools.add_call(id, name);
         TextContext { kind: Kind::ToolCall, prose: false, tool: Some(group), ..at }
     }
 
-    /// The place of a result, in one group with its call.
+    /// The context of a result, in one group with its call.
     pub(super) fn result(&mut self, at: TextContext, id: &str, name: &str) -> TextContext {
         self.found.has_tool_result = true;
-        let call = [id, name].into_iter().find_map(|key| self.tools.unanswered.get_mut(key)?.pop_front());
-        let group = call.unwrap_or_else(|| self.tools.add(name));
+        let group = self.tools.add_result(id, name);
         TextContext { kind: Kind::ToolResult, prose: false, tool: Some(group), ..at.whole() }
     }
 
@@ -104,6 +74,8 @@ fn definition_body(reader: &mut Reader, value: Value<'_>, at: TextContext) {
 
 fn schema(reader: &mut Reader, value: Value<'_>, at: TextContext) {
     // Bedrock wraps a schema as {"json": ...}.
-    let is_wrapper = value.members().count() == 1;
-    reader.data(value.get("json").filter(|_| is_wrapper).unwrap_or(value), at);
+    match value.get("json") {
+        Some(inner) if value.members().count() == 1 => reader.data(inner, at),
+        _ => reader.data(value, at),
+    }
 }

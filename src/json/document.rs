@@ -80,7 +80,9 @@ fn index(source: &str) -> Result<Vec<Node>, Refusal> {
                 return Err(Refusal::unreadable("the JSON is nested more than 128 deep"));
             }
             _ => {
-                open.extend((token == Token::Open).then_some(count));
+                if token == Token::Open {
+                    open.push(count);
+                }
                 nodes.push(Node { start: span.start as u32, end: span.end as u32, next: count as u32 + 1 });
             }
         }
