@@ -1,6 +1,6 @@
 //! The faults that types alone can't rule out.
 
-use super::detectors::DETECTORS;
+use super::detectors::built_in_detectors;
 use super::reader::{Gaps, advice};
 use super::{Config, Fault, Policy, Route, Windows, is_plain_prefix};
 
@@ -24,7 +24,7 @@ impl Config {
                 "",
                 "a name may have letters, digits and any of _ - . / :",
             );
-            policy.check(findings);
+            policy.check(gaps, findings);
         }
         let mut reachable = true;
         for (route, index) in self.routes.iter().zip(gaps.indexes("routes")) {
@@ -70,12 +70,15 @@ impl Config {
 }
 
 impl Policy {
-    fn check(&self, mut findings: Findings<'_>) {
-        let has_rules = !self.semantic.is_empty();
+    fn check(&self, gaps: &Gaps, mut findings: Findings<'_>) {
+        let has_rules = self.has_patterns() || !self.tools.is_empty() || !self.semantic.is_empty();
+        let lost_rules = ["patterns", "custom_patterns", "tools"]
+            .iter()
+            .any(|key| gaps.lie_in(&format!("{}.{key}", findings.place)));
         findings.require(
-            self.profile.is_some() || has_rules,
+            self.profile.is_some() || has_rules || lost_rules,
             "profile",
-            "a policy needs an AIRS profile or semantic rules",
+            "a policy needs an AIRS profile, patterns, tool rules or semantic rules",
         );
         for (key, name) in [
             ("profile", &self.profile),
@@ -104,11 +107,45 @@ impl Policy {
         for prefix in &self.skip_paths {
             findings.require_prefix(prefix, "skip_paths");
         }
-        for detector in self.descriptions.keys().filter(|key| !DETECTORS.contains(&key.as_str())) {
-            let problem = format!("unknown detector; {}", advice(detector, &DETECTORS));
-            findings.add(&format!("descriptions.{detector}"), problem);
+        findings.fault_if(
+            self.grounding && self.profile.is_none(),
+            "grounding",
+            "has no effect without `profile`",
+        );
+        for (key, names) in [
+            ("tools.allow", &self.tools.allow),
+            ("tools.deny", &self.tools.deny),
+            ("no_restore_tools", &self.no_restore_tools),
+        ] {
+            findings.fault_if(
+                names.has_blank_name(),
+                key,
+                "a name is empty, or begins or ends with white space",
+            );
         }
         self.windows.check(&mut findings);
+        // A pattern that was left out for a fault may be the one that a description names.
+        if !gaps.lie_in(&format!("{}.custom_patterns", findings.place)) {
+            self.check_detector_names(&mut findings);
+        }
+    }
+
+    fn check_detector_names(&self, findings: &mut Findings<'_>) {
+        let mut known: Vec<&str> = Vec::new();
+        for (index, pattern) in self.custom_patterns.iter().enumerate() {
+            let name = pattern.name.as_str();
+            findings.fault_if(
+                known.contains(&name),
+                &format!("custom_patterns[{index}].name"),
+                "is used twice",
+            );
+            known.push(name);
+        }
+        known.extend(built_in_detectors());
+        for detector in self.descriptions.keys().filter(|key| !known.contains(&key.as_str())) {
+            let problem = format!("unknown detector; {}", advice(detector, &known));
+            findings.add(&format!("descriptions.{detector}"), problem);
+        }
     }
 }
 

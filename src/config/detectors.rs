@@ -13,3 +13,11 @@ pub const DETECTORS: [&str; 10] = [
     "ungrounded",
     "url_cats",
 ];
+
+/// The built-in patterns, and `tools` for a denied tool.
+pub const LOCAL_DETECTORS: [&str; 7] =
+    ["card", "email", "iban", "invisible_text", "secrets", "tools", "us_ssn"];
+
+pub fn built_in_detectors<'a>() -> impl Iterator<Item = &'a str> {
+    DETECTORS.into_iter().chain(LOCAL_DETECTORS)
+}

@@ -27,6 +27,12 @@ impl Node {
         Ok(root)
     }
 
+    /// The value of a map's key. A key with no value counts as absent.
+    pub fn get(&self, key: &str) -> Option<&Self> {
+        let Self::Map(entries) = self else { return None };
+        entries.iter().find(|(name, value)| name == key && *value != Self::Null).map(|(_, value)| value)
+    }
+
     /// The node at a dotted path of keys.
     pub fn at_mut(&mut self, place: &str) -> Option<&mut Self> {
         place.split('.').try_fold(self, |node, key| match node {

@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::document::Node;
+use super::masks::{Masks, MasksKey};
 use super::reader::{self, Gaps};
 use super::{Config, Credential, Fault, parse_secret, read_secret, read_text};
 
@@ -74,12 +76,13 @@ impl Config {
         if config.airs.region.is_none() && config.airs.endpoint.is_none() {
             config.airs.endpoint = environment.get(ENDPOINT_VARIABLE).map(str::to_owned);
         }
+        for (name, policy) in &mut config.policies {
+            let written = root.get("policies").and_then(|policies| policies.get(name)?.get("block_status"));
+            Arc::make_mut(policy).has_block_status = written.is_some();
+        }
         let mut later = config.cross_check(&gaps);
-        if config.uses_airs() && !environment.lacks_secrets {
-            match config.read_credential(environment) {
-                Ok(credential) => config.airs.credential = Some(credential),
-                Err(fault) => later.push(fault),
-            }
+        if !environment.lacks_secrets {
+            later.extend(config.read_secrets(environment));
         }
         faults.extend(later.into_iter().filter(|fault| !gaps.covers(&fault.place)));
         if faults.is_empty() { Ok(config) } else { Err(Faults(faults)) }
@@ -89,7 +92,37 @@ impl Config {
         self.policies.values().any(|policy| policy.profile.is_some())
     }
 
-    fn read_credential(&self, environment: &Environment) -> Result<Credential, Fault> {
+    fn read_secrets(&mut self, environment: &Environment) -> Vec<Fault> {
+        let mut faults = Vec::new();
+        let masks_need_credential = self.masks_key_file.is_none()
+            && self.policies.values().any(|policy| policy.masks == Masks::Reversible);
+        if self.uses_airs() || masks_need_credential {
+            match self.read_credential(environment) {
+                Ok(Some(credential)) => self.airs.credential = Some(credential),
+                Ok(None) if self.uses_airs() => {
+                    let problem =
+                        format!("no credential; name a key file, or set {KEY_VARIABLE} or {TOKEN_VARIABLE}");
+                    faults.push(Fault::new("airs.api_key_file", problem));
+                }
+                Ok(None) => {
+                    let problem = "`masks: reversible` needs this file, or else an AIRS credential";
+                    faults.push(Fault::new("masks_key_file", problem));
+                }
+                Err(fault) => faults.push(fault),
+            }
+        }
+        if let Some(path) = &self.masks_key_file {
+            match read_secret(path) {
+                Ok(secret) => self.masks_key = Some(MasksKey::derive(&secret)),
+                Err(error) => faults.push(Fault::new("masks_key_file", format!("{error:#}"))),
+            }
+        } else if let Some(Credential::Key(secret) | Credential::Token(secret)) = &self.airs.credential {
+            self.masks_key = Some(MasksKey::derive(secret));
+        }
+        faults
+    }
+
+    fn read_credential(&self, environment: &Environment) -> Result<Option<Credential>, Fault> {
         let (place, credential) = if let Some(path) = &self.airs.api_key_file {
             ("airs.api_key_file", read_secret(path).map(Credential::Key))
         } else if let Some(path) = &self.airs.api_token_file {
@@ -99,11 +132,9 @@ impl Config {
         } else if let Some(token) = environment.get(TOKEN_VARIABLE) {
             (TOKEN_VARIABLE, parse_secret(token).map(Credential::Token))
         } else {
-            let problem =
-                format!("no credential; name a key file, or set {KEY_VARIABLE} or {TOKEN_VARIABLE}");
-            return Err(Fault::new("airs.api_key_file", problem));
+            return Ok(None);
         };
-        credential.map_err(|error| Fault::new(place, format!("{error:#}")))
+        credential.map(Some).map_err(|error| Fault::new(place, format!("{error:#}")))
     }
 }
 

@@ -6,7 +6,9 @@ pub(crate) mod detectors;
 mod document;
 mod files;
 mod load;
+mod masks;
 mod paths;
+mod patterns;
 mod policy;
 mod reader;
 mod routes;
@@ -15,8 +17,10 @@ mod semantic;
 mod server;
 #[cfg(test)]
 mod tests;
+mod tools;
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytesize::ByteSize;
@@ -27,12 +31,19 @@ pub use airs::*;
 pub use checks::is_policy_name;
 pub use files::*;
 pub use load::*;
+#[allow(unused_imports)]
+pub(crate) use masks::Masks;
 pub use paths::*;
-pub(crate) use policy::OnBlockedContext;
+#[allow(unused_imports)]
+pub(crate) use patterns::{Action, CustomPattern, InvisibleTextAction};
 pub use policy::{AppUser, ErrorStyle, Gate, History, Mode, Policy, PromptScan, Scope, Stream, Windows};
+#[allow(unused_imports)]
+pub(crate) use policy::{Documents, OnBlockedContext};
 pub use routes::*;
 pub use semantic::*;
 pub use server::*;
+#[allow(unused_imports)]
+pub(crate) use tools::{ToolNames, ToolRules};
 
 /// The settings of airs-extproc.
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
@@ -48,9 +59,22 @@ pub struct Config {
     pub limits: Limits,
     pub embeddings: Option<Embeddings>,
     pub vector_store: VectorStore,
+    /// A file with the secret from which reversible masks make placeholders. Without it, the AIRS credential is used.
+    pub masks_key_file: Option<PathBuf>,
+    /// Derived from that secret when the config is loaded.
+    #[serde(skip)]
+    pub masks_key: Option<masks::MasksKey>,
     /// The first match picks the policy; with none, the policy `default` applies.
     pub routes: Vec<Route>,
     pub policies: BTreeMap<String, Arc<Policy>>,
+}
+
+impl Config {
+    /// The key of reversible masks. A config that needs one lacks it only if it was read without its secrets.
+    #[allow(dead_code)]
+    pub(crate) fn masks_key(&self) -> Option<[u8; 32]> {
+        self.masks_key.map(|key| key.0)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]

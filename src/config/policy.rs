@@ -7,12 +7,17 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Semantic;
+use super::masks::Masks;
+use super::patterns::{Action, CustomPattern, Patterns};
+use super::tools::{ToolNames, ToolRules};
 use crate::segment::Kind;
+
+const DEFAULT_BLOCK_STATUS: u16 = 403;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Policy {
-    /// The AIRS security profile. A policy with semantic rules may do without.
+    /// The AIRS security profile, by name or id. A policy with patterns, tool rules or semantic rules may do without.
     pub profile: Option<String>,
     /// The profile for replies, if not `profile`.
     pub response_profile: Option<String>,
@@ -26,26 +31,38 @@ pub struct Policy {
     pub prompt_scan: PromptScan,
     /// Whether the newest user text goes along with the reply's first scan.
     pub include_prompt: bool,
+    /// Whether the turn's tool results and documents go along with the reply, for AIRS's grounding detector.
+    pub grounding: bool,
+    pub documents: Documents,
     pub stream: Stream,
     pub windows: Windows,
     /// Whether a block for DLP alone that has a masked copy is masked instead.
     pub mask_on_block: bool,
+    pub masks: Masks,
+    /// The tools whose calls keep the placeholders of reversible masks.
+    pub no_restore_tools: ToolNames,
     /// What happens to a request in which an earlier turn, a tool result or a tool definition is blocked.
     pub on_blocked_context: OnBlockedContext,
     /// What happens when signed thinking in a reply needs a mask, which would break its signature.
     pub signed_thinking: Gate,
     pub on_scanner_error: Gate,
     pub on_unreadable: Gate,
-    /// Images, audio and PDFs, which AIRS can't scan.
+    /// Images, audio and documents whose text is not read.
     pub media: Gate,
     /// Path prefixes that pass unscanned.
     pub skip_paths: Vec<String>,
     pub error_style: ErrorStyle,
     pub block_status: u16,
+    /// Whether the config file has `block_status`, which the loader notes.
+    #[serde(skip)]
+    pub has_block_status: bool,
     /// What a client is told, by detector.
     pub descriptions: BTreeMap<String, String>,
     /// Whether refusals leave out which detectors fired.
     pub hide_detectors: bool,
+    pub patterns: Patterns,
+    pub custom_patterns: Vec<CustomPattern>,
+    pub tools: ToolRules,
     pub semantic: Semantic,
 }
 
@@ -144,6 +161,15 @@ pub enum OnBlockedContext {
     Replace,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Documents {
+    /// Reads and scans the text of attached documents.
+    Scan,
+    /// Treats them as media.
+    Skip,
+}
+
 impl Default for Policy {
     fn default() -> Self {
         use Scope::*;
@@ -158,9 +184,13 @@ impl Default for Policy {
             history: History::All,
             prompt_scan: PromptScan::Blocking,
             include_prompt: true,
+            grounding: false,
+            documents: Documents::Scan,
             stream: Stream::Windowed,
             windows: Windows::default(),
             mask_on_block: false,
+            masks: Masks::Overwrite,
+            no_restore_tools: ToolNames::default(),
             on_blocked_context: OnBlockedContext::Refuse,
             signed_thinking: Gate::Block,
             on_scanner_error: Gate::Block,
@@ -168,9 +198,13 @@ impl Default for Policy {
             media: Gate::Allow,
             skip_paths: Vec::new(),
             error_style: ErrorStyle::Provider,
-            block_status: 403,
+            block_status: DEFAULT_BLOCK_STATUS,
+            has_block_status: false,
             descriptions: BTreeMap::new(),
             hide_detectors: false,
+            patterns: Patterns::default(),
+            custom_patterns: Vec::new(),
+            tools: ToolRules::default(),
             semantic: Semantic::default(),
         }
     }
@@ -221,5 +255,17 @@ impl Policy {
     /// Tool calls, and the results of MCP and server tools, travel in replies too.
     pub fn scans_replies(&self) -> bool {
         self.scan.iter().any(|scope| matches!(scope, Scope::Response | Scope::ToolCalls | Scope::ToolResults))
+    }
+
+    /// Whether the operator chose the status of a block, even if that is the default one.
+    #[allow(dead_code)]
+    pub(crate) fn sets_block_status(&self) -> bool {
+        self.has_block_status || self.block_status != DEFAULT_BLOCK_STATUS
+    }
+
+    /// Whether any built-in or custom pattern is on.
+    pub(crate) fn has_patterns(&self) -> bool {
+        !self.patterns.are_all_off()
+            || self.custom_patterns.iter().any(|pattern| pattern.action != Action::Off)
     }
 }

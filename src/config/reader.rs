@@ -264,6 +264,8 @@ impl<'de> Deserializer<'de> for Reader<'_> {
     ) -> Result<V::Value, Error> {
         match self.node {
             Node::Text(word) => visitor.visit_enum(word.as_str().into_deserializer()),
+            // Helm reads YAML 1.1, and so writes an unquoted `off` back as `false`.
+            Node::Bool(false) if choices.contains(&"off") => visitor.visit_enum("off".into_deserializer()),
             _ => self.expected(&format!("one of {}", choices.join(", "))),
         }
     }

@@ -205,3 +205,71 @@ fn no_spelling_of_a_path_gets_a_laxer_policy_or_a_skip() {
         assert!(!default.skips(path), "{path}");
     }
 }
+
+#[test]
+fn patterns_or_tool_rules_need_no_profile_and_no_key() {
+    for rules in [
+        "patterns: {secrets: mask, card: off, iban: false, invisible_text: false}",
+        "patterns: {invisible_text: block}",
+        r"custom_patterns: [{name: project, regex: 'PRJ-\d{6}'}], descriptions: {project: No., card: No.}",
+        "tools: {deny: [bash]}",
+    ] {
+        let text = format!("policies: {{default: {{{rules}}}}}");
+        assert!(!Config::parse(&text, &Environment::default()).unwrap().uses_airs(), "{rules}");
+    }
+    assert!(faults("policies: {default: {patterns: {card: off}}}")[0].contains("a policy needs"));
+}
+
+#[test]
+fn a_faulty_pattern_is_reported_once_with_its_place() {
+    for (rules, fault) in [
+        (
+            "patterns: {invisible_text: mask}",
+            "patterns.invisible_text: unknown value `mask`; expected one of off, block",
+        ),
+        ("patterns: {card: true}", "patterns.card: expected one of off, mask, block"),
+        (
+            "custom_patterns: [{name: a, regex: '(b'}], descriptions: {a: No.}",
+            "custom_patterns[0].regex: not a regular expression: unclosed group",
+        ),
+        ("custom_patterns: [{name: a, regex: 'b*'}]", "custom_patterns[0].regex: matches empty text"),
+        ("custom_patterns: [{name: a}]", "custom_patterns[0]: needs `regex`"),
+        (
+            "custom_patterns: [{name: dlp, regex: b}]",
+            "custom_patterns[0].name: is the name of a built-in detector",
+        ),
+        (
+            "custom_patterns: [{name: a, regex: b}, {name: a, regex: c}]",
+            "custom_patterns[1].name: is used twice",
+        ),
+        ("tools: {deny: ['']}", "tools.deny: a name is empty, or begins or ends with white space"),
+    ] {
+        assert_eq!(
+            faults(&format!("policies: {{default: {{{rules}}}}}")),
+            [format!("policies.default.{fault}")]
+        );
+    }
+}
+
+#[test]
+fn the_key_of_masks_comes_from_its_file_or_else_the_credential() {
+    let reversible = "policies: {default: {patterns: {card: mask}, masks: reversible}}\n";
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "another-secret\n").unwrap();
+    let with_file = format!("{reversible}masks_key_file: {:?}", file.path());
+    let from_file = Config::parse(&with_file, &Environment::default()).unwrap().masks_key().unwrap();
+    assert_eq!(parse(&with_file).masks_key(), Some(from_file));
+    assert_ne!(parse(reversible).masks_key().unwrap(), from_file);
+
+    let faults = Config::parse(reversible, &Environment::default()).unwrap_err().0;
+    assert_eq!(faults[0].place, "masks_key_file");
+    assert_eq!(Config::parse(reversible, &with_key().without_secrets()).unwrap().masks_key(), None);
+}
+
+#[test]
+fn a_written_block_status_counts_as_set_even_if_it_is_the_default() {
+    let config = parse(
+        "policies: {a.b: &a {profile: p, block_status: 403}, c: {<<: *a}, d: {profile: p, block_status: }}",
+    );
+    assert_eq!(["a.b", "c", "d"].map(|name| config.policies[name].sets_block_status()), [true, true, false]);
+}
