@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::pin::Pin;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -18,6 +18,8 @@ use crate::telemetry;
 
 /// Parsing this much takes long enough to be felt by other exchanges.
 const HEAVY_BYTES: usize = 256 * 1024;
+/// The least time between two ticks, so that no deadline can keep an adapter from reading.
+const TICK_GAP: Duration = Duration::from_millis(1);
 /// Bounds the memory that parsing needs for a moment, on top of the budget.
 static HEAVY_WORK: Semaphore = Semaphore::const_new(2);
 
@@ -29,6 +31,7 @@ pub struct Driver<'a> {
     guards: &'a Guards,
     scans: FuturesUnordered<BoxFuture<'a, Box<(GuardInput, GuardResult)>>>,
     drain_expired: Option<Pin<Box<WaitForCancellationFuture<'a>>>>,
+    next_tick: Instant,
     is_reported: bool,
 }
 
@@ -42,6 +45,7 @@ impl<'a> Driver<'a> {
             guards: &snapshot.guards,
             scans: FuturesUnordered::new(),
             drain_expired: Some(Box::pin(service.drain_expired.cancelled())),
+            next_tick: Instant::now(),
             is_reported: false,
         }
     }
@@ -65,7 +69,7 @@ impl<'a> Driver<'a> {
 
     /// Waits for a verdict, the exchange's deadline or the end of the drain. Safe to cancel.
     pub async fn next_event(&mut self) -> Event {
-        let deadline = self.exchange.deadline();
+        let deadline = self.exchange.deadline().map(|deadline| deadline.max(self.next_tick));
         tokio::select! {
             biased;
             Some(judged) = self.scans.next() => Event::Judged(judged),
@@ -91,6 +95,9 @@ impl<'a> Driver<'a> {
 
     fn apply(&mut self, event: Event) {
         let (guards, policy) = (self.guards, self.exchange.policy());
+        if matches!(event, Event::Tick) {
+            self.next_tick = Instant::now() + TICK_GAP;
+        }
         let quota_is_scarce = guards.quota_is_scarce();
         for action in self.exchange.handle(event, Moment { now: Instant::now(), quota_is_scarce }) {
             match action {

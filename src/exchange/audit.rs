@@ -4,15 +4,16 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::context::RequestContext;
-use crate::guards::Evidence;
-use crate::guards::airs::gravity;
+use super::exemption::Exemption;
+use crate::guards::{Evidence, GuardInput};
 use crate::refusal::{Code, Phase};
+use crate::segment::{Age, Kind};
 use crate::telemetry::{Decision, PhaseRecord, Timeline, Wait};
 
 /// Keeps the record of a stream that stays open for days small.
 const MAX_LISTED: usize = 64;
 
-pub(super) struct AuditRecord {
+pub struct AuditRecord {
     pub prompt: PhaseAudit,
     pub response: PhaseAudit,
     pub timeline: Timeline,
@@ -20,45 +21,57 @@ pub(super) struct AuditRecord {
 }
 
 #[derive(Default)]
-pub(super) struct PhaseAudit {
+pub struct PhaseAudit {
     pub progress: Progress,
-    pub evidence: Evidence,
     pub is_masked: bool,
+    /// What the guards said last. A refusal is worded from it.
+    pub latest: Evidence,
+    /// The texts among which the guards' latest finding lies.
+    pub suspects: Vec<Suspect>,
+    /// All that the guards have said.
+    total: Evidence,
     code: Option<Code>,
-    gaps: BTreeSet<Exemption>,
+    exemptions: BTreeSet<Exemption>,
     waiting_since: Option<Instant>,
     waited: Duration,
 }
 
+/// What a refused text was, without its words.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Suspect {
+    pub kind: Kind,
+    pub age: Age,
+    /// Empty unless the text belongs to a tool that has a name.
+    pub tool: String,
+}
+
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum Progress {
+pub enum Progress {
     #[default]
     NotBegun,
     Running,
     Complete,
 }
 
-/// Why some content passed without a verdict, or without its mask.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Exemption {
-    ScannerUnavailable,
-    Unreadable,
-    Skipped,
-    Media,
-    StoredHistory,
-    SignedThinking,
-    MaskNotApplied,
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum PhaseOutcome {
+    Blocked,
+    Refused,
+    Unfinished,
+    Unscanned,
+    Masked,
+    Allowed,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Outcome {
-    Allowed,
-    Masked,
-    Unscanned,
-    Unfinished,
-    Refused,
-    Blocked,
-}
+/// An exchange takes the first of these that either of its phases has.
+const GRAVEST_FIRST: [PhaseOutcome; 6] = [
+    PhaseOutcome::Blocked,
+    PhaseOutcome::Refused,
+    PhaseOutcome::Unfinished,
+    PhaseOutcome::Unscanned,
+    PhaseOutcome::Masked,
+    PhaseOutcome::Allowed,
+];
 
 impl AuditRecord {
     pub fn new(now: Instant) -> Self {
@@ -77,45 +90,52 @@ impl AuditRecord {
         self.of(phase).waiting_since = Some(now);
     }
 
-    pub fn end_wait(&mut self, phase: Phase, now: Instant, evidence: Evidence) {
-        let audit = self.of(phase);
+    pub fn end_wait(&mut self, input: &GuardInput, evidence: Evidence, now: Instant) {
+        let audit = self.of(input.phase);
         let since = audit.waiting_since.take().unwrap_or(now);
         audit.waited += now - since;
-        audit.absorb(evidence);
+        audit.suspect(input, evidence.suspects.iter().copied());
+        audit.add_to_total(evidence.clone());
+        audit.latest = evidence;
         if self.timeline.waits.len() < MAX_LISTED {
-            self.timeline.waits.push(Wait { phase, span: since - self.began..now - self.began });
+            self.timeline.waits.push(Wait { phase: input.phase, span: since - self.began..now - self.began });
         }
     }
 
-    /// The `x-airs-*` headers of a reply that passes.
-    pub fn verdict_headers(&self) -> Vec<(&'static str, String)> {
+    /// The `x-airs-*` headers of a reply that passes. Monitor mode changes nothing, so it adds none.
+    pub fn verdict_headers(&self, context: &RequestContext<'_>) -> Vec<(&'static str, String)> {
+        if context.is_monitored() {
+            return Vec::new();
+        }
         let phases = [&self.response, &self.prompt];
         let mut headers = Vec::new();
-        if let Some(scan_id) = phases.iter().find_map(|phase| phase.evidence.scan_ids.first()) {
+        if let Some(scan_id) = phases.iter().find_map(|phase| phase.total.scan_ids.first()) {
             headers.push(("x-airs-scan-id", scan_id.clone()));
         }
-        if let Some(category) = graver(self.prompt.evidence.category, self.response.evidence.category) {
-            let blocked = phases.iter().any(|phase| phase.code.is_some_and(Code::is_verdict));
-            headers
-                .extend([("x-airs-category", category.to_owned()), ("x-airs-blocked", blocked.to_string())]);
+        if let Some(category) = graver(self.prompt.total.category, self.response.total.category) {
+            let is_blocked = phases.iter().any(|phase| phase.code.is_some_and(Code::is_verdict));
+            headers.push(("x-airs-category", category.to_owned()));
+            headers.push(("x-airs-blocked", is_blocked.to_string()));
         }
-        if let Some(gap) = phases.iter().filter_map(|phase| phase.total_gap()).min() {
-            headers.push(("x-airs-unscanned", gap.as_str().to_owned()));
+        if let Some(exemption) = phases.iter().find_map(|phase| phase.why_unjudged()) {
+            headers.push(("x-airs-unscanned", exemption.as_str().to_owned()));
         }
         headers
     }
 
     /// `unfinished` is the word for a phase that has not come to its end.
     pub fn decision(&self, context: &RequestContext<'_>, now: Instant, unfinished: &'static str) -> Decision {
-        let gravest = [&self.response, &self.prompt].into_iter().max_by_key(|phase| phase.outcome());
+        let phase_with =
+            |outcome| [&self.prompt, &self.response].into_iter().find(|p| p.outcome() == outcome);
+        let gravest = GRAVEST_FIRST.into_iter().find_map(phase_with).unwrap_or(&self.prompt);
         Decision {
             time: humantime::format_rfc3339_millis(self.timeline.began).to_string(),
             request_id: context.caller.request_id.clone(),
             policy: context.caller.policy_name.clone(),
             mode: context.policy.mode.as_str().to_owned(),
             format: context.endpoint.format.name.to_owned(),
-            outcome: gravest.map_or(Outcome::Allowed, PhaseAudit::outcome).as_str(unfinished).to_owned(),
-            code: gravest.and_then(|phase| phase.code).map_or("", Code::as_str).to_owned(),
+            outcome: gravest.outcome().as_str(unfinished).to_owned(),
+            code: gravest.code.map_or("", Code::as_str).to_owned(),
             prompt: self.prompt.record(unfinished),
             response: self.response.record(unfinished),
             duration_ms: milliseconds(now - self.began),
@@ -124,12 +144,12 @@ impl AuditRecord {
 }
 
 impl PhaseAudit {
-    pub fn note(&mut self, gap: Exemption) {
-        self.gaps.insert(gap);
+    pub fn note(&mut self, exemption: Exemption) {
+        self.exemptions.insert(exemption);
     }
 
-    pub fn has(&self, gap: Exemption) -> bool {
-        self.gaps.contains(&gap)
+    pub fn has(&self, exemption: Exemption) -> bool {
+        self.exemptions.contains(&exemption)
     }
 
     /// Keeps the first verdict, or else the first fault: an MCP stream goes on after a refusal.
@@ -139,73 +159,69 @@ impl PhaseAudit {
         }
     }
 
-    pub fn is_waiting(&self) -> bool {
-        self.waiting_since.is_some()
+    /// Names the segments of `input` that a refusal is about.
+    pub fn suspect(&mut self, input: &GuardInput, indexes: impl Iterator<Item = usize>) {
+        self.suspects.clear();
+        for segment in indexes.filter_map(|index| input.segments.get(index)) {
+            let tool = segment.tool.as_ref().map(|tool| tool.name.clone()).unwrap_or_default();
+            let suspect = Suspect { kind: segment.kind, age: segment.age, tool };
+            if self.suspects.len() < MAX_LISTED && !self.suspects.contains(&suspect) {
+                self.suspects.push(suspect);
+            }
+        }
     }
 
-    fn absorb(&mut self, evidence: Evidence) {
-        let known = &mut self.evidence;
+    fn add_to_total(&mut self, evidence: Evidence) {
+        let total = &mut self.total;
         // The latest verdict's scan is the one to show first.
-        known.scan_ids.splice(0..0, evidence.scan_ids);
-        known.scan_ids.truncate(MAX_LISTED);
-        known.category = graver(known.category, evidence.category);
-        known
-            .detectors
-            .extend(evidence.detectors.into_iter().take(MAX_LISTED.saturating_sub(known.detectors.len())));
-        known.scans = known.scans.saturating_add(evidence.scans);
-        known.billed_characters += evidence.billed_characters;
-        known.cache_hits = known.cache_hits.saturating_add(evidence.cache_hits);
-        known.semantic = known.semantic.take().or(evidence.semantic);
+        total.scan_ids.splice(0..0, evidence.scan_ids);
+        total.scan_ids.truncate(MAX_LISTED);
+        total.category = graver(total.category, evidence.category);
+        let room = MAX_LISTED.saturating_sub(total.detectors.len());
+        total.detectors.extend(evidence.detectors.into_iter().take(room));
+        total.scans = total.scans.saturating_add(evidence.scans);
+        total.billed_characters += evidence.billed_characters;
+        total.cache_hits = total.cache_hits.saturating_add(evidence.cache_hits);
+        total.semantic = total.semantic.take().or(evidence.semantic);
     }
 
-    /// A gap that left text with no verdict at all.
-    fn total_gap(&self) -> Option<Exemption> {
-        self.gaps.first().copied().filter(|&gap| gap <= Exemption::Skipped)
+    fn why_unjudged(&self) -> Option<Exemption> {
+        self.exemptions.iter().copied().find(|exemption| exemption.leaves_text_unjudged())
     }
 
-    fn outcome(&self) -> Outcome {
+    fn outcome(&self) -> PhaseOutcome {
         match self.code {
-            Some(code) if code.is_verdict() => Outcome::Blocked,
-            Some(_) => Outcome::Refused,
-            None if self.progress == Progress::Running => Outcome::Unfinished,
-            None if self.total_gap().is_some() => Outcome::Unscanned,
-            None if self.is_masked => Outcome::Masked,
-            None => Outcome::Allowed,
+            Some(code) if code.is_verdict() => PhaseOutcome::Blocked,
+            Some(_) => PhaseOutcome::Refused,
+            None if self.progress == Progress::Running => PhaseOutcome::Unfinished,
+            None if self.why_unjudged().is_some() => PhaseOutcome::Unscanned,
+            None if self.is_masked => PhaseOutcome::Masked,
+            None => PhaseOutcome::Allowed,
         }
     }
 
     fn record(&self, unfinished: &'static str) -> Option<PhaseRecord> {
-        (self.progress != Progress::NotBegun || self.code.is_some()).then(|| PhaseRecord {
+        if self.progress == Progress::NotBegun && self.code.is_none() {
+            return None;
+        }
+        let listed = self.exemptions.iter().filter(|exemption| exemption.is_listed());
+        Some(PhaseRecord {
             outcome: self.outcome().as_str(unfinished).to_owned(),
             code: self.code.map_or("", Code::as_str).to_owned(),
-            category: self.evidence.category.unwrap_or_default().to_owned(),
-            detectors: self.evidence.detectors.iter().cloned().collect(),
-            scan_ids: self.evidence.scan_ids.clone(),
-            unscanned: self.gaps.iter().map(|gap| gap.as_str().to_owned()).collect(),
-            scans: self.evidence.scans,
-            billed_characters: self.evidence.billed_characters,
-            cache_hits: self.evidence.cache_hits,
+            category: self.total.category.unwrap_or_default().to_owned(),
+            detectors: self.total.detectors.iter().cloned().collect(),
+            scan_ids: self.total.scan_ids.clone(),
+            unscanned: listed.map(|exemption| exemption.as_str().to_owned()).collect(),
+            scans: self.total.scans,
+            billed_characters: self.total.billed_characters,
+            cache_hits: self.total.cache_hits,
             wait_ms: milliseconds(self.waited),
-            semantic: self.evidence.semantic.clone(),
+            semantic: self.total.semantic.clone(),
         })
     }
 }
 
-impl Exemption {
-    fn as_str(self) -> &'static str {
-        match self {
-            Self::ScannerUnavailable => Code::ScannerUnavailable.as_str(),
-            Self::Unreadable => Code::UnreadableContent.as_str(),
-            Self::Skipped => "skipped_path",
-            Self::Media => "media",
-            Self::StoredHistory => "stored_history",
-            Self::SignedThinking => "signed_thinking",
-            Self::MaskNotApplied => "mask_not_applied",
-        }
-    }
-}
-
-impl Outcome {
+impl PhaseOutcome {
     fn as_str(self, unfinished: &'static str) -> &'static str {
         match self {
             Self::Allowed => "allowed",
@@ -219,7 +235,7 @@ impl Outcome {
 }
 
 fn graver(one: Option<&'static str>, other: Option<&'static str>) -> Option<&'static str> {
-    std::cmp::max_by_key(one, other, |&category| gravity(category))
+    std::cmp::max_by_key(one, other, |&category| crate::guards::airs::gravity(category))
 }
 
 fn milliseconds(duration: Duration) -> f64 {

@@ -1,9 +1,9 @@
-//! What is known of a call once its request has been read: its policy, its API and who is asking.
+//! What is known of an exchange from its request: its policy, its API and who is asking.
 
-use std::collections::HashSet;
 use std::sync::{Arc, LazyLock};
 
-use super::{RequestHead, Wiring};
+use super::carried::Carried;
+use super::message::{RequestHead, Wiring};
 use crate::config::{self, Config, Limits, Mode, NoPolicy, Policy, Target};
 use crate::formats::{self, Endpoint};
 use crate::guards::Caller;
@@ -17,7 +17,7 @@ const LONGEST_NAME: usize = 256;
 /// Words the refusal of a request that has no policy.
 static NO_POLICY: LazyLock<Policy> = LazyLock::new(Policy::default);
 
-pub(super) struct RequestContext<'a> {
+pub struct RequestContext<'a> {
     pub policy: &'a Policy,
     pub no_policy: Option<NoPolicy>,
     pub limits: Limits,
@@ -35,17 +35,6 @@ pub(super) struct RequestContext<'a> {
     /// The ids that a refusal of this MCP message, or of its reply, answers.
     pub rpc_id: serde_json::Value,
     pub carried: Carried,
-}
-
-/// What the reply's scans need from the request.
-#[derive(Default)]
-pub(super) struct Carried {
-    /// The newest user text, as the upstream got it.
-    pub prompt: Option<String>,
-    /// Texts that were judged in the request and that the reply will repeat.
-    pub judged: HashSet<blake3::Hash>,
-    pub tool_name: Option<String>,
-    pub tool_arguments: Option<Segment>,
 }
 
 impl<'a> RequestContext<'a> {
@@ -132,9 +121,4 @@ fn user(policy: &Policy, head: &RequestHead) -> Option<String> {
 
 fn shortened(name: &str) -> String {
     name[..name.floor_char_boundary(LONGEST_NAME)].to_owned()
-}
-
-/// Tells a text that was judged already from one that was not.
-pub(super) fn fingerprint(kind: Kind, text: &str) -> blake3::Hash {
-    blake3::Hasher::new().update(&[kind as u8]).update(text.as_bytes()).finalize()
 }

@@ -2,73 +2,99 @@
 
 use serde_json::{Value, json};
 
-use super::LocalReply;
+use super::audit::PhaseAudit;
 use super::context::RequestContext;
+use super::message::LocalReply;
 use crate::config::{ErrorStyle, Policy};
-use crate::formats::ClientError;
+use crate::formats::{ClientError, Dialect, mcp};
+use crate::framing::{Framing, sse};
 use crate::guards::Evidence;
 use crate::refusal::{Code, Phase, Refusal};
 
-/// A refusal with the evidence that led to it.
-pub(super) struct Grounds {
-    pub refusal: Refusal,
-    pub phase: Phase,
-    pub evidence: Box<Evidence>,
+/// A refusal with all that is needed to put it into words.
+pub struct Wording<'a> {
+    refusal: &'a Refusal,
+    phase: Phase,
+    /// Absent when the refusal is not the guards' doing.
+    evidence: Option<&'a Evidence>,
+    context: &'a RequestContext<'a>,
 }
 
-impl Grounds {
-    pub fn new(refusal: impl Into<Refusal>, phase: Phase) -> Self {
-        Self { refusal: refusal.into(), phase, evidence: Box::default() }
+impl<'a> Wording<'a> {
+    pub fn new(
+        refusal: &'a Refusal,
+        phase: Phase,
+        audit: &'a PhaseAudit,
+        context: &'a RequestContext<'a>,
+    ) -> Self {
+        let is_from_guards = refusal.code.is_verdict()
+            || matches!(refusal.code, Code::ScannerUnavailable | Code::ScannerRejected);
+        Self { refusal, phase, evidence: is_from_guards.then_some(&audit.latest), context }
     }
 
-    pub fn client_error(&self, context: &RequestContext<'_>) -> ClientError {
-        let (code, policy) = (self.refusal.code, context.policy);
-        let plain = ClientError {
-            status: self.status(policy),
-            rpc_id: context.rpc_id.clone(),
-            ..ClientError::default()
-        };
-        if code == Code::Semantic {
-            return ClientError { message: self.headline().to_owned(), ..plain };
+    /// The HTTP reply, for as long as the client has had no status line.
+    pub fn local_reply(&self) -> LocalReply {
+        let (code, endpoint) = (self.refusal.code, self.context.endpoint);
+        let error = self.client_error();
+        let mut headers = vec![("content-type", "application/json".to_owned())];
+        headers.extend((endpoint.dialect.header)(&error).map(|(name, value)| (name, value.to_owned())));
+        if code != Code::Semantic {
+            headers.extend(error.scan_id.clone().map(|id| ("x-airs-scan-id", id)));
+            headers.extend(self.category().map(|category| ("x-airs-category", category.to_owned())));
+            if code.is_verdict() {
+                headers.push(("x-airs-blocked", "true".to_owned()));
+            }
         }
-        let shown = self.evidence.detectors.iter().filter(|_| code.is_verdict() && !policy.hide_detectors);
-        let details = shown.map(|detector| (detector.clone(), describe(detector, policy).into())).collect();
-        let message = match &self.refusal.reason {
+        // SDKs retry a 5xx, which would pay for a new generation only to be refused again.
+        if error.status >= 500 && !matches!(code, Code::ScannerUnavailable | Code::Overloaded) {
+            headers.push(("x-should-retry", "false".to_owned()));
+        }
+        let keeps_shape = endpoint.format.is_mcp() || code == Code::Semantic;
+        let body = match self.context.policy.error_style {
+            ErrorStyle::Kong if !keeps_shape => self.kong(&error),
+            ErrorStyle::Apim if !keeps_shape => self.apim(&error),
+            _ => (endpoint.dialect.body)(&error),
+        };
+        // Some MCP clients drop the whole connection on an error status.
+        let status = if error.rpc_id.is_null() { error.status } else { 200 };
+        LocalReply { status, headers, body: body.to_string(), code: code.as_str() }
+    }
+
+    /// The last bytes of a stream that is cut after `events_sent` events.
+    pub fn stream_ending(&self, dialect: &Dialect, framing: Framing, events_sent: u64) -> Vec<u8> {
+        dialect.stream_error(&ClientError { events_sent, ..self.client_error() }, framing)
+    }
+
+    /// The event that answers the MCP request with this id.
+    pub fn mcp_event(&self, rpc_id: Value) -> Vec<u8> {
+        let error = (mcp::FORMAT.dialect.body)(&ClientError { rpc_id, ..self.client_error() });
+        sse::event(Some("message"), &error.to_string())
+    }
+
+    pub fn client_error(&self) -> ClientError {
+        let (code, policy) = (self.refusal.code, self.context.policy);
+        let rpc_id = self.context.rpc_id.clone();
+        let mut error = ClientError { status: self.status(policy), rpc_id, ..ClientError::default() };
+        if code == Code::Semantic {
+            return ClientError { message: self.headline().to_owned(), ..error };
+        }
+        error.code = Some(code.as_str());
+        error.message = match &self.refusal.reason {
             Some(reason) => format!("{}: {reason}.", self.headline()),
             None => format!("{}.", self.headline()),
         };
-        ClientError {
-            message,
-            code: Some(code.as_str()),
-            scan_id: self.evidence.scan_ids.first().cloned(),
-            details,
-            ..plain
+        if let Some(evidence) = self.evidence {
+            error.scan_id = evidence.scan_ids.first().cloned();
+            if code.is_verdict() && !policy.hide_detectors {
+                let described = |detector: &String| (detector.clone(), describe(detector, policy).into());
+                error.details = evidence.detectors.iter().map(described).collect();
+            }
         }
+        error
     }
 
-    pub fn local_reply(&self, context: &RequestContext<'_>) -> LocalReply {
-        let (code, dialect) = (self.refusal.code, context.endpoint.dialect);
-        let client_error = self.client_error(context);
-        let mut headers = vec![("content-type", "application/json".to_owned())];
-        headers.extend((dialect.header)(&client_error).map(|(name, value)| (name, value.to_owned())));
-        if code != Code::Semantic {
-            headers.extend(client_error.scan_id.clone().map(|id| ("x-airs-scan-id", id)));
-            headers.extend(self.evidence.category.map(|category| ("x-airs-category", category.to_owned())));
-            headers.extend(code.is_verdict().then(|| ("x-airs-blocked", "true".to_owned())));
-        }
-        // SDKs retry a 5xx, which would pay for a new generation only to be refused again.
-        if client_error.status >= 500 && !matches!(code, Code::ScannerUnavailable | Code::Overloaded) {
-            headers.push(("x-should-retry", "false".to_owned()));
-        }
-        let keeps_shape = context.endpoint.format.is_mcp() || code == Code::Semantic;
-        let body = match context.policy.error_style {
-            ErrorStyle::Kong if !keeps_shape => self.kong(&client_error),
-            ErrorStyle::Apim if !keeps_shape => self.apim(&client_error),
-            _ => (dialect.body)(&client_error),
-        };
-        // Some MCP clients drop the whole connection on an error status.
-        let status = if client_error.rpc_id.is_null() { client_error.status } else { 200 };
-        LocalReply { status, headers, body: body.to_string(), code: code.as_str() }
+    fn category(&self) -> Option<&'static str> {
+        self.evidence?.category
     }
 
     fn status(&self, policy: &Policy) -> u16 {
@@ -104,7 +130,7 @@ impl Grounds {
             return json!({"message": client_error.message});
         }
         let message = format!("{}.", self.headline());
-        json!({"message": message, "reason": client_error.code, "category": self.evidence.category, "scan_id": client_error.scan_id})
+        json!({"message": message, "reason": client_error.code, "category": self.category(), "scan_id": client_error.scan_id})
     }
 
     fn apim(&self, client_error: &ClientError) -> Value {

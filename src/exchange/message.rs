@@ -1,5 +1,7 @@
 //! What an exchange hears and what it answers, in terms that are not Envoy's.
 
+use std::time::Instant;
+
 use crate::guards::{GuardInput, GuardResult};
 use crate::refusal::Refusal;
 
@@ -54,6 +56,13 @@ pub enum Output {
     Bypass,
     /// Breaks the exchange off, when it is too late for a proper refusal.
     Abort,
+}
+
+/// The circumstances in which an event arrives.
+#[derive(Clone, Copy, Debug)]
+pub struct Moment {
+    pub now: Instant,
+    pub quota_is_scarce: bool,
 }
 
 /// How the proxy's filter is set up.

@@ -1,18 +1,20 @@
 //! The exchange's transitions until the request has gone on.
 
-use super::audit::{Exemption, Progress};
-use super::local_reply::Grounds;
-use super::request::{self, HeldRequest, Rewritten};
-use super::{BodyMode, Exchange, HeaderEdits, Headers, Moment, Output, RequestHead, RequestState, Wiring};
-use crate::config::{Gate, NoPolicy, PromptScan};
+use super::audit::Progress;
+use super::exemption::Exemption;
+use super::held_request::HeldRequest;
+use super::hold::{Permit, Released, release};
+use super::message::{BodyMode, HeaderEdits, Headers, Moment, Output, RequestHead, Wiring};
+use super::state::{Ending, ReplyState, RequestState};
+use super::{Exchange, request_reader, unreadable};
+use crate::config::{NoPolicy, PromptScan};
 use crate::formats::Operation;
 use crate::framing::compression;
-use crate::guards::GuardResult;
+use crate::guards::{GuardInput, Outcomes};
 use crate::refusal::{Code, Phase, Refusal};
-use crate::segment::Segment;
 
 impl Exchange<'_> {
-    pub(super) fn on_request_head(&mut self, head: RequestHead, moment: Moment) -> Result<(), Grounds> {
+    pub(super) fn on_request_head(&mut self, head: RequestHead, moment: Moment) -> Result<(), Refusal> {
         if !matches!(self.request, RequestState::Unseen) {
             return Err(self.misconfigured("the proxy sent a request's headers twice"));
         }
@@ -22,13 +24,11 @@ impl Exchange<'_> {
                 return Err(self.misconfigured("the route names an unknown policy, or no policy applies"));
             }
             Some(NoPolicy::AmbiguousPath) => {
-                return Err(self.grounds(Refusal::unreadable("its path can be read in several ways")));
+                return Err(Refusal::unreadable("its path can be read in several ways"));
             }
             None => {}
         }
-        if self.context.is_skipped {
-            self.audit.prompt.note(Exemption::Skipped);
-        } else {
+        if !self.context.is_skipped {
             self.check_wiring()?;
         }
         if is_tunnel(&head.headers) {
@@ -36,41 +36,48 @@ impl Exchange<'_> {
         }
         let edits = self.request_head_edits(&head.headers);
         let body_follows = head.has_body && self.request_mode() != BodyMode::NotSent;
-        if self.context.is_skipped
-            || !self.context.policy.scans_requests() && self.request_mode() != BodyMode::Buffered
-        {
-            self.context.identify("", None, &[]);
-            self.settle_request();
+        if self.context.is_skipped {
+            self.relay_request(Exemption::Skipped);
+        } else if !self.context.policy.scans_requests() && self.request_mode() != BodyMode::Buffered {
+            self.relay_request(Exemption::OutOfScope);
         } else if body_follows {
             self.request = RequestState::AwaitingBody(head.headers);
         } else {
-            self.read_request(head.headers, Vec::new(), moment)?;
+            self.read_empty_request(head.headers, moment)?;
         }
         self.send(Output::RequestHead(edits));
-        self.is_answered |= self.context.wiring == Wiring::Authorizer && !body_follows;
+        if self.context.wiring == Wiring::Authorizer && !body_follows {
+            self.reply = ReplyState::Done(Ending::Delivered);
+        }
         Ok(())
     }
 
-    pub(super) fn on_request_body(&mut self, body: Vec<u8>, moment: Moment) -> Result<(), Grounds> {
-        let forwarded = match std::mem::replace(&mut self.request, RequestState::Settled) {
-            RequestState::AwaitingBody(headers) => self.read_request(headers, body, moment)?,
-            RequestState::Settled if self.context.is_skipped || !self.context.policy.scans_requests() => {
-                Some(Rewritten::default())
+    pub(super) fn on_request_body(&mut self, body: Vec<u8>, moment: Moment) -> Result<(), Refusal> {
+        match std::mem::replace(&mut self.request, RequestState::Done) {
+            RequestState::AwaitingBody(headers) => {
+                let content_type = headers.get("content-type").to_owned();
+                if let Some(body) = self.read_request(headers, body, moment)? {
+                    self.forward_request(body, &content_type);
+                }
+            }
+            RequestState::Relayed(exemption) => {
+                self.request = RequestState::Relayed(exemption);
+                let body = release(body, Permit::Exempt(exemption), &mut self.audit.prompt);
+                self.forward_request(body, "");
             }
             _ => {
                 return Err(self
                     .misconfigured("the filter needs request_header_mode SEND and a BUFFERED request body"));
             }
-        };
-        forwarded.into_iter().for_each(|request| self.forward_request(request));
+        }
         Ok(())
     }
 
-    pub(super) fn on_request_trailers(&mut self, moment: Moment) -> Result<(), Grounds> {
+    pub(super) fn on_request_trailers(&mut self, moment: Moment) -> Result<(), Refusal> {
         if let RequestState::AwaitingBody(headers) = &mut self.request {
-            // Trailers straight after the headers: the body is empty.
+            // Trailers straight after the headers mean that the body is empty.
             let headers = std::mem::take(headers);
-            self.read_request(headers, Vec::new(), moment)?;
+            self.read_empty_request(headers, moment)?;
         }
         if matches!(self.request, RequestState::Unseen | RequestState::Held(_)) {
             return Err(self.misconfigured("the proxy sent a request's trailers out of turn"));
@@ -81,46 +88,35 @@ impl Exchange<'_> {
 
     pub(super) fn on_prompt_verdict(
         &mut self,
-        segments: Vec<Segment>,
-        result: GuardResult,
-    ) -> Result<(), Grounds> {
-        let (mut request, has_left) = match std::mem::replace(&mut self.request, RequestState::Settled) {
-            RequestState::Held(request) => (request, false),
-            RequestState::Racing(request) => (request, true),
-            _ => return Ok(()),
-        };
-        self.settle_request();
-        let grounds = |refusal| Grounds { refusal, phase: Phase::Prompt, evidence: result.evidence.into() };
-        let outcomes = match result.ruling {
-            Ok(outcomes) => outcomes,
-            Err(refusal) => return self.refuse_unless_monitored(grounds(refusal)),
-        };
-        let audit = &mut self.audit.prompt;
-        if outcomes.failed_open() {
-            audit.note(Exemption::ScannerUnavailable);
-        }
-        let rewritten = if !request.needs_mask(&outcomes, audit) {
-            request.unjudged()
-        } else if has_left && !self.context.is_monitored() {
-            audit.note(Exemption::MaskNotApplied);
-            Rewritten::default()
-        } else {
-            match request.masked(&outcomes, self.context.wiring) {
-                Ok(masked) => {
-                    audit.is_masked = true;
-                    masked
-                }
-                Err(refusal) => return self.refuse_unless_monitored(grounds(refusal)),
+        input: GuardInput,
+        ruling: Result<Outcomes, Refusal>,
+    ) -> Result<(), Refusal> {
+        let wiring = self.context.wiring;
+        match std::mem::replace(&mut self.request, RequestState::Done) {
+            RequestState::Held(mut request) => {
+                let body = self.apply_outcomes(&mut request, input, ruling?)?;
+                let body = request.check_changes(body, wiring)?;
+                self.forward_request(body, request.headers.get("content-type"));
             }
-        };
-        request::carry(&mut self.context, segments, &outcomes);
-        if !has_left {
-            self.forward_request(rewritten);
+            RequestState::Racing(mut request) => {
+                if self.apply_outcomes(&mut request, input, ruling?)?.is_changed() {
+                    self.audit.prompt.is_masked = false;
+                    self.audit.prompt.note(Exemption::MaskNotApplied);
+                }
+            }
+            RequestState::Shadowed(mut request) => {
+                let body = ruling.and_then(|outcomes| self.apply_outcomes(&mut request, input, outcomes));
+                if let Err(refusal) = body.and_then(|body| request.check_changes(body, wiring)) {
+                    self.audit.prompt.refuse(refusal.code);
+                }
+            }
+            _ => return Ok(()),
         }
+        self.audit.prompt.progress = Progress::Complete;
         Ok(())
     }
 
-    pub(super) fn check_wiring(&self) -> Result<(), Grounds> {
+    pub(super) fn check_wiring(&self) -> Result<(), Refusal> {
         let policy = self.context.policy;
         let fault = match self.context.wiring {
             Wiring::Unknown => "the filter must not be in observability mode, and needs Envoy 1.36 or later",
@@ -140,88 +136,112 @@ impl Exchange<'_> {
         Err(self.misconfigured(fault))
     }
 
-    /// Returns the request if it goes on now, without waiting for a verdict.
+    /// There is no body to answer for, so nothing is forwarded.
+    fn read_empty_request(&mut self, headers: Headers, moment: Moment) -> Result<(), Refusal> {
+        self.read_request(headers, Vec::new(), moment).map(drop)
+    }
+
+    /// Returns the body if it goes on now, without waiting for a verdict.
     fn read_request(
         &mut self,
         headers: Headers,
         body: Vec<u8>,
         moment: Moment,
-    ) -> Result<Option<Rewritten>, Grounds> {
-        let read =
-            HeldRequest::read(&mut self.context, headers, body, self.lease.sibling(), &mut self.audit.prompt);
-        let (mut request, segments) = match read {
-            Ok(read) => read,
+    ) -> Result<Option<Released>, Refusal> {
+        let mut lease = self.lease.sibling();
+        let body = match request_reader::read(&mut self.context, &headers, body, &mut lease) {
+            Ok(body) => body,
             Err(refusal) => {
                 self.pass_unread(refusal)?;
-                self.context.identify("", None, &[]);
-                return Ok(Some(Rewritten::default()));
+                // The proxy still has the bytes.
+                return Ok(Some(release(
+                    Vec::new(),
+                    Permit::Exempt(Exemption::Unreadable),
+                    &mut self.audit.prompt,
+                )));
             }
         };
+        let (mut request, segments) =
+            HeldRequest::new(&mut self.context, headers, body, lease, &mut self.audit.prompt)?;
         if segments.is_empty() {
-            self.settle_request();
-            return Ok(Some(request.unjudged()));
+            self.request = RequestState::Done;
+            self.audit.prompt.progress = Progress::Complete;
+            let body = request.release(&self.context, &mut self.audit.prompt)?;
+            return request.check_changes(body, self.context.wiring).map(Some);
         }
         self.judge(Phase::Prompt, segments, moment.now);
-        if !self.goes_before_verdict() {
+        let gone_on = if self.context.is_monitored() {
+            RequestState::Shadowed
+        } else if self.may_race() {
+            RequestState::Racing
+        } else {
             self.request = RequestState::Held(Box::new(request));
             return Ok(None);
-        }
-        let rewritten = request.unjudged();
-        self.request = RequestState::Racing(Box::new(request));
-        Ok(Some(rewritten))
+        };
+        let body = request.release_early(&mut self.audit.prompt);
+        self.request = gone_on(Box::new(request));
+        Ok(Some(body))
+    }
+
+    fn apply_outcomes(
+        &mut self,
+        request: &mut HeldRequest,
+        input: GuardInput,
+        outcomes: Outcomes,
+    ) -> Result<Released, Refusal> {
+        request.end_scan(&outcomes);
+        let context = &mut self.context;
+        context.carried.keep(input.segments, &outcomes, context.policy, context.endpoint.format);
+        request.release(context, &mut self.audit.prompt)
     }
 
     /// Only a generation may start early: an MCP call, say, acts before there is a reply to hold.
-    fn goes_before_verdict(&self) -> bool {
+    fn may_race(&self) -> bool {
         let reply_can_wait = matches!(
             self.context.wiring,
             Wiring::Processor { reply: BodyMode::Buffered | BodyMode::FullDuplex, .. }
         );
-        let is_parallel = self.context.policy.prompt_scan == PromptScan::Parallel
+        self.context.policy.prompt_scan == PromptScan::Parallel
             && self.context.endpoint.operation == Operation::Generate
-            && reply_can_wait;
-        is_parallel || self.context.is_monitored()
+            && reply_can_wait
     }
 
     /// What follows the upgrade is not HTTP, and Envoy would wait for its end forever.
-    fn on_tunnel(&mut self) -> Result<(), Grounds> {
+    fn on_tunnel(&mut self) -> Result<(), Refusal> {
         if self.context.is_skipped {
-            self.settle_request();
+            self.relay_request(Exemption::Skipped);
         } else {
             self.pass_unread(Refusal::unreadable("WebSockets and other tunnels can't be read"))?;
         }
-        self.is_answered = true;
+        self.reply = ReplyState::Done(Ending::Delivered);
         self.send(Output::Bypass);
         Ok(())
     }
 
-    /// Lets a request that was not read go on, if the policy says so.
-    fn pass_unread(&mut self, refusal: Refusal) -> Result<(), Grounds> {
-        if !request::passes(&refusal, &self.context) {
-            return Err(Grounds::new(refusal, Phase::Prompt));
+    /// Lets a request that could not be read go on, if the policy says so.
+    fn pass_unread(&mut self, refusal: Refusal) -> Result<(), Refusal> {
+        // The limits protect the service itself, so they hold in monitor mode too.
+        if refusal.code != Code::UnreadableContent {
+            return Err(refusal);
         }
-        self.audit.prompt.note(Exemption::Unreadable);
-        if refusal.code != Code::UnreadableContent || self.context.policy.on_unreadable == Gate::Block {
-            self.audit.prompt.refuse(refusal.code);
+        if !unreadable::may_pass(&refusal, &self.context) {
+            unreadable::enforce(refusal, &self.context, &mut self.audit.prompt)?;
         }
-        self.settle_request();
+        self.relay_request(Exemption::Unreadable);
         Ok(())
     }
 
-    fn refuse_unless_monitored(&mut self, grounds: Grounds) -> Result<(), Grounds> {
-        if !self.context.is_monitored() {
-            return Err(grounds);
-        }
-        self.audit.prompt.refuse(grounds.refusal.code);
-        Ok(())
+    fn relay_request(&mut self, exemption: Exemption) {
+        self.context.identify("", None, &[]);
+        self.request = RequestState::Relayed(exemption);
+        self.audit.prompt.note(exemption);
+        self.audit.prompt.progress = Progress::Complete;
     }
 
     fn request_head_edits(&self, headers: &Headers) -> HeaderEdits {
         let mut edits = HeaderEdits::against_forgery(headers);
-        if !self.context.is_monitored()
-            && !self.context.is_skipped
-            && self.context.wiring != Wiring::Authorizer
-        {
+        let context = &self.context;
+        if !context.is_monitored() && !context.is_skipped && context.wiring != Wiring::Authorizer {
             let offers = compression::readable_offers(&headers.list("accept-encoding"));
             edits.set.extend(offers.map(|offers| ("accept-encoding", offers)));
         }
@@ -235,14 +255,17 @@ impl Exchange<'_> {
         }
     }
 
-    fn settle_request(&mut self) {
-        self.request = RequestState::Settled;
-        self.audit.prompt.progress = Progress::Complete;
-    }
-
-    fn forward_request(&mut self, (body, edits): Rewritten) {
-        self.is_answered |= self.context.wiring == Wiring::Authorizer;
-        self.send(Output::RequestBody(body, edits));
+    fn forward_request(&mut self, body: Released, content_type: &str) {
+        let mut edits = HeaderEdits::default();
+        let mut replacement = None;
+        if body.is_changed() {
+            edits.describe_rewritten(content_type, Some(body.len()));
+            replacement = Some(body.into_bytes());
+        }
+        self.send(Output::RequestBody(replacement, edits));
+        if self.context.wiring == Wiring::Authorizer {
+            self.reply = ReplyState::Done(Ending::Delivered);
+        }
     }
 }
 

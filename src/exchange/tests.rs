@@ -117,14 +117,16 @@ impl Case {
         let mut exchange = Exchange::new(&config, wiring, input.front()?, lease, now);
         let (mut received, mut scan, mut lag) = (Vec::new(), None, 0);
         while !exchange.is_answered() {
+            let is_due = exchange.deadline().is_some_and(|deadline| deadline <= now);
             let event = match scan.take_if(|_| lag >= self.scan_lag || input.is_empty()) {
                 Some(input) => self.judge(input, scanner),
-                None if exchange.deadline().is_some_and(|deadline| deadline <= now) => Event::Tick,
+                None if is_due => Event::Tick,
                 None => {
                     (now, lag) = (now + self.chunk_gap, lag + 1);
                     input.pop_front().expect("the exchange waits for nothing")
                 }
             };
+            let is_tick = matches!(event, Event::Tick);
             for action in exchange.handle(event, Moment { now, quota_is_scarce: false }) {
                 match action {
                     Action::Judge(input) => (scan, lag) = (Some(input), 0),
@@ -133,6 +135,7 @@ impl Case {
                     _ => {}
                 }
             }
+            assert!(!is_tick || exchange.deadline().is_none_or(|deadline| deadline > now));
         }
         Some(received)
     }

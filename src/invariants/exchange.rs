@@ -4,15 +4,13 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::LazyLock;
 
 use super::formats::CREDENTIALS;
-use super::framing::{frames, wrap};
-use super::proxy::{self, Outcome, Script};
+use super::framing::wrap;
+use super::proxy::{self, Script, Traffic};
 use super::{Choices, FORBIDDEN, SECRET, contains, decoding};
 use crate::config::{Config, Environment, Mode, PromptScan};
 use crate::exchange::{BodyMode, Event, Headers, ReplyHead, RequestHead};
-use crate::formats::{Endpoint, Operation, ReplyPart};
+use crate::formats::{Endpoint, Operation};
 use crate::framing::Framing;
-use crate::json::Document;
-use crate::segment::Kind;
 
 /// Small windows, so that short replies take several.
 static CONFIG: LazyLock<Config> = LazyLock::new(|| {
@@ -68,27 +66,27 @@ pub fn exchange(input: &[u8]) {
     };
     let policy = &CONFIG.policies[policy_name];
     let may_keep_alive = script.tick_every != usize::MAX && !policy.windows.keep_alive.is_zero();
-    let outcome = proxy::run(&CONFIG, script);
+    let traffic = proxy::run(&CONFIG, script);
 
     let received =
-        if outcome.is_still_encoded && outcome.to_client == encoded { &reply } else { &outcome.to_client };
+        if traffic.is_still_encoded && traffic.to_client == encoded { &reply } else { &traffic.to_client };
     let is_masked = |phase: &Option<crate::telemetry::PhaseRecord>| {
         policy.mode == Mode::Enforce && phase.as_ref().is_none_or(|phase| phase.outcome != "allowed")
     };
-    let Outcome { to_upstream, decision, .. } = &outcome;
+    let Traffic { to_upstream, decision, .. } = &traffic;
     assert!(is_masked(&decision.prompt) || to_upstream.as_deref().is_none_or(|sent| sent == request));
-    assert!(is_masked(&decision.response) || !outcome.is_delivered || may_keep_alive || *received == reply);
+    assert!(is_masked(&decision.response) || !traffic.is_delivered || may_keep_alive || *received == reply);
 
     let letters = String::from_utf8_lossy(payload).to_lowercase().replace('_', "");
     let may_pass = policy.mode == Mode::Monitor
-        || policy_name == "lenient" && has_gap(&outcome)
+        || policy_name == "lenient" && has_gap(&traffic)
         || CREDENTIALS.iter().any(|name| letters.contains(name))
         || Endpoint::of(&crate::config::normalize_path(&path)).operation == Operation::Embed;
     if may_pass {
         return;
     }
     if let Some(sent) = to_upstream.as_ref().filter(|_| policy.prompt_scan == PromptScan::Blocking) {
-        assert!(!contains(sent, FORBIDDEN) && (!shows_secret(sent) || has_gap(&outcome)));
+        assert!(!contains(sent, FORBIDDEN) && (!shows_secret(sent) || has_gap(&traffic)));
     }
     let mut texts = joined_deltas(&path, framing, received);
     texts.push(String::from_utf8_lossy(received).into_owned());
@@ -132,22 +130,24 @@ fn shows_secret(bytes: &[u8]) -> bool {
     memchr::memmem::find_iter(bytes, SECRET).any(|at| !is_escaped(at))
 }
 
-fn has_gap(outcome: &Outcome) -> bool {
-    outcome.decision.prompt.iter().chain(&outcome.decision.response).any(|phase| !phase.unscanned.is_empty())
+fn has_gap(traffic: &Traffic) -> bool {
+    traffic.decision.prompt.iter().chain(&traffic.decision.response).any(|phase| !phase.unscanned.is_empty())
 }
 
-/// The answers of a chat stream, as its client would put them together.
+/// The answers of a chat stream, put together as a client would, with none of the product's readers.
 fn joined_deltas(path: &str, framing: Framing, stream: &[u8]) -> Vec<String> {
     if path != "/v1/chat/completions" || !matches!(framing, Framing::Sse | Framing::Ndjson) {
         return Vec::new();
     }
     let mut answers = HashMap::<_, String>::new();
-    for frame in frames(framing, stream, usize::MAX).unwrap_or_default() {
-        let Some(payload) = framing.open(&frame).unwrap().payload else { continue };
-        let Ok(event) = Document::parse(&payload) else { continue };
-        let (extraction, _) = Endpoint::of(path).read_reply(event.root(), ReplyPart::Event);
-        for field in extraction.fields.iter().filter(|field| field.segment.kind == Kind::Response) {
-            field.channel.iter().for_each(|&id| *answers.entry(id).or_default() += &field.segment.text);
+    for line in String::from_utf8_lossy(stream).lines() {
+        let payload = if framing == Framing::Sse { line.strip_prefix("data:") } else { Some(line) };
+        let Ok(event) = serde_json::from_str::<serde_json::Value>(payload.unwrap_or_default()) else {
+            continue;
+        };
+        for choice in event["choices"].as_array().into_iter().flatten() {
+            let answer = answers.entry(choice["index"].as_u64().unwrap_or(0)).or_default();
+            *answer += choice["delta"]["content"].as_str().unwrap_or_default();
         }
     }
     answers.into_values().collect()

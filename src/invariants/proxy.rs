@@ -26,7 +26,7 @@ pub struct Script {
 
 /// What came out on either side.
 #[derive(Default)]
-pub struct Outcome {
+pub struct Traffic {
     pub to_upstream: Option<Vec<u8>>,
     pub to_client: Vec<u8>,
     pub is_still_encoded: bool,
@@ -36,7 +36,7 @@ pub struct Outcome {
 
 #[derive(Default)]
 struct Proxy {
-    outcome: Outcome,
+    traffic: Traffic,
     /// A buffered body, which goes on unless its answer replaces it.
     buffered: Vec<u8>,
     awaits_answer: bool,
@@ -44,7 +44,7 @@ struct Proxy {
     has_ended: bool,
 }
 
-pub fn run(config: &Config, mut script: Script) -> Outcome {
+pub fn run(config: &Config, mut script: Script) -> Traffic {
     let budget = Arc::new(Budget::default());
     let (mut now, lease) = (Instant::now(), budget.lease(config.limits.total_held()));
     let wiring = Wiring::Processor { request: BodyMode::Buffered, reply: script.reply_mode };
@@ -56,9 +56,12 @@ pub fn run(config: &Config, mut script: Script) -> Outcome {
         let can_send = !proxy.has_ended
             && !proxy.awaits_answer
             && script.events.front().is_some_and(|event| exchange.accepts(event));
-        let deadline = exchange.deadline().filter(|_| step % script.tick_every == 0);
-        let event = if let Some(deadline) = deadline {
-            now = now.max(deadline);
+        if step % script.tick_every == 0 {
+            now = now.max(exchange.deadline().unwrap_or(now));
+        }
+        // Like the real driver, it ticks whenever the deadline has come, before it reads anything.
+        let is_tick = exchange.deadline().is_some_and(|deadline| deadline <= now);
+        let event = if is_tick {
             Event::Tick
         } else if let Some((_, input)) = scans.pop_front_if(|(due, _)| *due <= step || !can_send) {
             scan_count += 1;
@@ -77,12 +80,16 @@ pub fn run(config: &Config, mut script: Script) -> Outcome {
                 Action::Remember(answer) => assert!(!answer.contains(FORBIDDEN) && !answer.contains(SECRET)),
             }
         }
+        assert!(
+            !is_tick || exchange.deadline().is_none_or(|next| next > now),
+            "a tick left its deadline due"
+        );
     }
     assert!(proxy.has_ended && exchange.is_decided(), "the exchange hangs");
-    (proxy.outcome.is_delivered, proxy.outcome.decision) = (exchange.is_delivered(), exchange.report(now).0);
+    (proxy.traffic.is_delivered, proxy.traffic.decision) = (exchange.is_delivered(), exchange.report(now).0);
     drop(exchange);
     assert_eq!(budget.held(), 0);
-    proxy.outcome
+    proxy.traffic
 }
 
 fn judge(input: &GuardInput, fails: bool) -> GuardResult {
@@ -104,7 +111,7 @@ impl Proxy {
         match event {
             Event::RequestBody(bytes) | Event::ReplyBody { bytes, .. } => self.buffered.clone_from(bytes),
             Event::ReplyHead(head) => {
-                self.outcome.is_still_encoded = !head.headers.get("content-encoding").is_empty();
+                self.traffic.is_still_encoded = !head.headers.get("content-encoding").is_empty();
             }
             _ => {}
         }
@@ -113,25 +120,25 @@ impl Proxy {
     fn take(&mut self, output: Output) {
         assert!(!self.has_ended, "{output:?} after the end");
         self.awaits_answer = false;
-        let outcome = &mut self.outcome;
+        let traffic = &mut self.traffic;
         if let Output::ReplyHead(edits) | Output::ReplyBody(_, edits) = &output {
-            outcome.is_still_encoded &= !edits.remove.iter().any(|name| name == "content-encoding");
+            traffic.is_still_encoded &= !edits.remove.iter().any(|name| name == "content-encoding");
         }
         match output {
             Output::RequestHead(_) | Output::RequestTrailers => {}
-            Output::RequestBody(body, _) => outcome.to_upstream = body.or(Some(self.buffered.clone())),
+            Output::RequestBody(body, _) => traffic.to_upstream = body.or(Some(self.buffered.clone())),
             Output::ReplyHead(_) => assert!(!std::mem::replace(&mut self.has_reply_head, true)),
             Output::ReplyBody(body, _) => {
-                (outcome.to_client, self.has_ended) = (body.unwrap_or(self.buffered.clone()), true);
+                (traffic.to_client, self.has_ended) = (body.unwrap_or(self.buffered.clone()), true);
             }
             Output::ReplyChunk { bytes, end } => {
                 assert!(self.has_reply_head, "a chunk before the head");
-                outcome.to_client.extend(bytes);
+                traffic.to_client.extend(bytes);
                 self.has_ended = end;
             }
             Output::Refuse(local_reply) => {
                 assert!(crate::json::is_valid(&local_reply.body));
-                assert!(outcome.to_client.is_empty(), "a status after the body began");
+                assert!(traffic.to_client.is_empty(), "a status after the body began");
                 self.has_ended = true;
             }
             Output::ReplyTrailers | Output::Abort => self.has_ended = true,

@@ -65,3 +65,26 @@ async fn a_slow_scanner_or_client_holds_the_upstream_back() {
     }
     assert!(CHAT.stream_text(&reply.finish().await.assert_ok().body) == text);
 }
+
+#[tokio::test]
+async fn a_call_that_goes_on_after_its_finish_reason_does_not_stall_the_stream() {
+    let stack = Stack::builder().policy("{windows: {max_wait: 50ms, keep_alive: 0s}}").start().await;
+    let event = |function: &str, finish: &str| {
+        let delta = format!(r#"{{"tool_calls":[{{"index":0,"function":{function}}}]}}"#);
+        format!(r#"{{"choices":[{{"index":0,"delta":{delta},"finish_reason":{finish}}}]}}"#)
+    };
+    let events = [
+        event(r#"{"name":"find","arguments":"{\"city\":"}"#, r#""tool_calls""#),
+        event(r#"{"arguments":"\"Oslo\""}"#, "null"),
+        event(r#"{"arguments":"}"}"#, r#""tool_calls""#),
+    ];
+    for (content_type, before, after) in
+        [("application/x-ndjson", "", "\n"), ("text/event-stream", "data: ", "\n\n")]
+    {
+        let [first, second, last] = events.clone().map(|event| format!("{before}{event}{after}"));
+        let reply = Reply::typed(content_type).chunk(first).pause(Duration::from_millis(5)).chunk(second);
+        let reply = reply.pause(Duration::from_millis(300)).chunk(last);
+        stack.model.script(reply.clone());
+        assert_eq!(stack.ask_stream(CHAT, "Hello").send().await.assert_ok().body, reply.bytes());
+    }
+}

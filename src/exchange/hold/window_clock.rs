@@ -4,9 +4,9 @@ use std::time::Instant;
 
 use super::texts::Texts;
 use crate::config::Windows;
-use crate::exchange::Moment;
+use crate::exchange::message::Moment;
 
-pub struct Pace {
+pub struct WindowClock {
     windows: Windows,
     size: usize,
     /// When the oldest text that awaits a scan arrived.
@@ -14,27 +14,33 @@ pub struct Pace {
     is_first: bool,
 }
 
-impl Pace {
+impl WindowClock {
     pub fn new(windows: Windows) -> Self {
         Self { windows, size: windows.first, since: None, is_first: true }
     }
 
+    /// Whether the window is full or its time is up.
     pub fn is_due(&mut self, texts: &Texts, moment: Moment) -> bool {
         if !texts.awaits_scan() {
+            // A tool call that seemed complete has gone on, so there is nothing to time until it ends.
+            self.since = None;
             return false;
         }
         self.since.get_or_insert(moment.now);
         let size = if moment.quota_is_scarce { self.windows.largest } else { self.size };
-        let is_full = texts.fresh() >= size;
-        !texts.is_scanning()
-            && (is_full || self.deadline(texts).is_some_and(|deadline| deadline <= moment.now))
+        let is_late = self.deadline(texts).is_some_and(|deadline| deadline <= moment.now);
+        texts.unscanned_characters() >= size || is_late
     }
 
     /// The time limit spends a scan only if it lets something go: text, or the reply's headers.
     pub fn deadline(&self, texts: &Texts) -> Option<Instant> {
-        let is_worthwhile =
-            !texts.is_scanning() && (self.is_first || texts.gains_from_scan(self.windows.tail));
-        self.since.filter(|_| is_worthwhile)?.checked_add(self.windows.max_wait)
+        if texts.is_scanning() || !texts.awaits_scan() {
+            return None;
+        }
+        if !self.is_first && !texts.gains_from_scan() {
+            return None;
+        }
+        self.since?.checked_add(self.windows.max_wait)
     }
 
     pub fn window_closed(&mut self, was_scanned: bool) {

@@ -1,0 +1,127 @@
+//! From the bytes of a request to parsed frames.
+
+use super::context::RequestContext;
+use super::exemption::Exemption;
+use super::hold::ParsedFrame;
+use super::message::{Headers, Wiring};
+use crate::budget::Lease;
+use crate::formats::mcp::{self, Role};
+use crate::formats::{Endpoint, Operation};
+use crate::framing::compression::Decoder;
+use crate::framing::{Framing, charset};
+use crate::json::{self, Document, Edit, Value};
+use crate::refusal::{Code, Refusal};
+
+/// A body is in memory as itself, as segments and as scans.
+const COPIES_IN_MEMORY: usize = 3;
+const BYTES_PER_FIELD: usize = 256;
+
+/// A request's body, which is exactly its frames, end to end.
+pub struct RequestBody {
+    pub frames: Vec<ParsedFrame>,
+    /// The model that the body names, or the empty string.
+    pub model: String,
+    /// The body as `disable_streaming` has changed it. The frames are those of this form.
+    pub unstreamed: Option<Vec<u8>>,
+}
+
+/// Reads a body, and adds to `context` what it tells about the request.
+pub fn read(
+    context: &mut RequestContext<'_>,
+    headers: &Headers,
+    body: Vec<u8>,
+    lease: &mut Lease,
+) -> Result<RequestBody, Refusal> {
+    let bytes = decompress(headers, body, context.limits.request())?;
+    if bytes.is_empty() {
+        let frames = vec![ParsedFrame::without_text(bytes, Framing::Whole, Exemption::Empty)];
+        return Ok(RequestBody { frames, model: String::new(), unstreamed: None });
+    }
+    charset::check_declared(&headers.list("content-type"))?;
+    lease.resize(bytes.len() * COPIES_IN_MEMORY)?;
+    let body = read_json(context, bytes)?;
+
+    // Token ids decode to more than the body's size, and JSON in a string has a range for each string in it.
+    let fields = || body.frames.iter().flat_map(|frame| &frame.extraction.fields);
+    let in_fields: usize = fields().map(|field| field.segment.heap_bytes()).sum();
+    let in_frames: usize = body.frames.iter().map(|frame| frame.bytes.len()).sum();
+    lease.grow(fields().count() * BYTES_PER_FIELD + in_fields.saturating_sub(in_frames))?;
+    Ok(body)
+}
+
+fn decompress(headers: &Headers, body: Vec<u8>, limit: usize) -> Result<Vec<u8>, Refusal> {
+    if body.len() > limit {
+        return Err(Code::TooLarge.into());
+    }
+    if body.is_empty() {
+        return Ok(body);
+    }
+    match Decoder::new(&headers.list("content-encoding"))? {
+        Some(mut decoder) => decoder.decode(&body, true, limit),
+        None => Ok(body),
+    }
+}
+
+fn read_json(context: &mut RequestContext<'_>, bytes: Vec<u8>) -> Result<RequestBody, Refusal> {
+    let text = charset::decode(&bytes);
+    // Text that could be borrowed is valid UTF-8, which need not be checked twice.
+    if matches!(text, std::borrow::Cow::Owned(_)) {
+        charset::check_undeclared(&bytes)?;
+    }
+    let document = Document::parse(&text)?;
+    let root = document.root();
+    let extraction = context.endpoint.read_request(root);
+    if wants_whole_reply(context) {
+        let edits = unstream(root, &context.endpoint);
+        if !edits.is_empty() {
+            let unstreamed = json::splice(&text, edits).into_bytes();
+            return Ok(RequestBody {
+                unstreamed: Some(unstreamed.clone()),
+                ..read_json(context, unstreamed)?
+            });
+        }
+    }
+    if context.endpoint.format.is_mcp()
+        && let Role::Request(id) = mcp::role(root)
+    {
+        context.rpc_id = id;
+    }
+    if context.endpoint.operation == Operation::Embed && root.has("messages") {
+        // This is not what an embedding call looks like, so its reply is not exempt.
+        context.endpoint.operation = Operation::Other;
+    }
+    context.asks_for_stream = root.get("stream").is_some_and(Value::is_true);
+    context.carried.tool_name.clone_from(&extraction.called_tool);
+    let model = root.text("model").into_owned();
+    let empty = ParsedFrame::without_text(bytes, Framing::Whole, Exemption::Structural);
+    let frame = ParsedFrame { extraction, format: Some(context.endpoint.format), ..empty };
+    Ok(RequestBody { frames: vec![frame], model, unstreamed: None })
+}
+
+fn wants_whole_reply(context: &RequestContext<'_>) -> bool {
+    let can_change_request = !context.is_monitored() && context.wiring != Wiring::Authorizer;
+    context.policy.semantic.response.disable_streaming && can_change_request
+}
+
+/// The edits that make a request ask for its reply in one piece. There are none if it does already.
+fn unstream(body: Value<'_>, endpoint: &Endpoint) -> Vec<Edit> {
+    let mut edits = Vec::new();
+    let streams_by_default =
+        endpoint.format.streams_by_default() && endpoint.operation == Operation::Generate;
+    let stream =
+        body.members().find(|(key, _)| key.as_str().is_some_and(|key| json::same_key(&key, "stream")));
+    match stream {
+        Some((_, value)) if value.source() == "false" => {}
+        Some((_, value)) if streams_by_default || !value.is_null() => {
+            edits.push(Edit { span: value.span(), json: "false".to_owned() });
+        }
+        None if streams_by_default && body.members().next().is_some() => {
+            let start = body.span().start + 1;
+            edits.push(Edit { span: start..start, json: "\"stream\":false,".to_owned() });
+        }
+        _ => {}
+    }
+    // OpenAI rejects stream options on a request that does not stream.
+    edits.extend(body.get("stream_options").map(|options| Edit::null(options.span())));
+    edits
+}
