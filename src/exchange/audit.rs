@@ -112,7 +112,7 @@ impl AuditRecord {
         if let Some(scan_id) = phases.iter().find_map(|phase| phase.total.scan_ids.first()) {
             headers.push(("x-airs-scan-id", scan_id.clone()));
         }
-        if let Some(category) = graver(self.prompt.total.category, self.response.total.category) {
+        if let Some(category) = Evidence::graver(self.prompt.total.category, self.response.total.category) {
             let is_blocked = phases.iter().any(|phase| phase.code.is_some_and(Code::is_verdict));
             headers.push(("x-airs-category", category.to_owned()));
             headers.push(("x-airs-blocked", is_blocked.to_string()));
@@ -176,7 +176,7 @@ impl PhaseAudit {
         // The latest verdict's scan is the one to show first.
         total.scan_ids.splice(0..0, evidence.scan_ids);
         total.scan_ids.truncate(MAX_LISTED);
-        total.category = graver(total.category, evidence.category);
+        total.category = Evidence::graver(total.category, evidence.category);
         let room = MAX_LISTED.saturating_sub(total.detectors.len());
         total.detectors.extend(evidence.detectors.into_iter().take(room));
         total.scans = total.scans.saturating_add(evidence.scans);
@@ -232,10 +232,6 @@ impl PhaseOutcome {
             Self::Blocked => "blocked",
         }
     }
-}
-
-fn graver(one: Option<&'static str>, other: Option<&'static str>) -> Option<&'static str> {
-    std::cmp::max_by_key(one, other, |&category| crate::guards::airs::gravity(category))
 }
 
 fn milliseconds(duration: Duration) -> f64 {

@@ -63,6 +63,7 @@ impl<'a> RequestContext<'a> {
             model: formats::model_in_path(&path).map(shortened),
             address: head.client_address.clone(),
             host: shortened(host),
+            ..Caller::default()
         };
         Self {
             policy,

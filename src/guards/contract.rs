@@ -37,6 +37,10 @@ pub struct Caller {
     pub address: Option<String>,
     /// The host that was called, which stands as the server's name in tool events.
     pub host: String,
+    /// For a reply under `grounding: true`: the turn's tool results and documents, as the model got them.
+    pub grounding: Option<String>,
+    /// Whether the text will not come back as history, as that of embeddings and batches does not.
+    pub has_no_history: bool,
 }
 
 #[derive(Debug)]
@@ -66,6 +70,14 @@ pub struct Evidence {
     pub semantic: Option<SemanticMatch>,
     /// After a refusal: the segments among which the finding lies, as far as the guard knows.
     pub suspects: Vec<usize>,
+    /// The segments that were blocked from memory, with no scan.
+    pub remembered_blocks: Vec<usize>,
+    /// The report of the scan that decided comes first.
+    pub report_ids: Vec<String>,
+    /// What the detectors found, in AIRS's words: toxic and injection categories, topics and tool threats.
+    pub threats: BTreeSet<String>,
+    /// The names of the data patterns that matched.
+    pub patterns: BTreeSet<String>,
 }
 
 impl GuardInput {
@@ -121,6 +133,21 @@ impl Outcomes {
 }
 
 impl Evidence {
+    /// The graver of two categories. No category at all is the mildest.
+    pub(crate) fn graver(one: Option<&'static str>, other: Option<&'static str>) -> Option<&'static str> {
+        std::cmp::max_by_key(one, other, |category| category.and_then(Self::gravity))
+    }
+
+    pub(super) fn gravity(category: &str) -> Option<usize> {
+        match category {
+            "benign" => Some(0),
+            "timeout" => Some(1),
+            "error" => Some(2),
+            "malicious" => Some(3),
+            _ => None,
+        }
+    }
+
     /// Adds what a later guard saw of the same input.
     pub(super) fn combine(&mut self, later: Self) {
         self.scan_ids.splice(0..0, later.scan_ids);
@@ -131,5 +158,9 @@ impl Evidence {
         self.cache_hits += later.cache_hits;
         self.semantic = later.semantic.or(self.semantic.take());
         self.suspects = later.suspects;
+        self.remembered_blocks.extend(later.remembered_blocks);
+        self.report_ids.splice(0..0, later.report_ids);
+        self.threats.extend(later.threats);
+        self.patterns.extend(later.patterns);
     }
 }

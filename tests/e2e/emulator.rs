@@ -1,7 +1,9 @@
 //! The AIRS emulator itself: every other test relies on it being as strict as the real service.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
-use testkit::airs::{self, ALERT, BLOCK, MASK_ALLOW, MASK_BLOCK, spec};
+use testkit::airs::{self, ALERT, BLOCK, CLAIM, DESTRUCTIVE_SQL, MASK_ALLOW, MASK_BLOCK, spec};
 use testkit::{BAD, Call, Emulator, Fault, INJECTION, PII, PII_DIGITS, PII_MASKED, RetryAfter, wait_until};
 
 #[tokio::test]
@@ -58,6 +60,34 @@ async fn tool_events_are_decoded_and_masked() {
 }
 
 #[tokio::test]
+async fn each_detector_runs_only_where_it_does_in_airs() {
+    let emulator = Emulator::start();
+    for (content, action) in [
+        (json!({"prompt": DESTRUCTIVE_SQL}), "allow"),
+        (json!({"response": DESTRUCTIVE_SQL}), "block"),
+        (tool_event("tools/call", "input", DESTRUCTIVE_SQL), "block"),
+        (json!({"prompt": INJECTION, "response": "Hello"}), "block"),
+        (json!({"prompt": "When?", "response": CLAIM}), "allow"),
+        (json!({"prompt": "When?", "response": CLAIM, "context": CLAIM}), "allow"),
+        (json!({"prompt": "When?", "response": CLAIM, "context": "At noon."}), "block"),
+    ] {
+        assert_eq!(judge(&emulator, BLOCK, content.clone()).await["action"], action, "{content}");
+    }
+    let verdict = judge(&emulator, MASK_BLOCK, tool_event("tools/call", "input", PII)).await;
+    let flags = &verdict["tool_detected"]["summary"]["detections"];
+    assert!(["dlp", "injection", "agent"].iter().all(|&name| flags[name] == true), "{flags}");
+}
+
+#[tokio::test]
+async fn a_burst_is_throttled() {
+    let emulator = Emulator::start();
+    emulator.throttle(2, Duration::from_secs(600));
+    for status in [200, 200, 429] {
+        assert_eq!(call(&emulator, &request(BLOCK, json!({"prompt": "Hello"}))).send().await.status, status);
+    }
+}
+
+#[tokio::test]
 async fn requests_that_airs_refuses_are_refused() {
     let emulator = Emulator::start();
     let hello = request(BLOCK, json!({"prompt": "Hello"}));
@@ -68,6 +98,7 @@ async fn requests_that_airs_refuses_are_refused() {
         request("no-such-profile", json!({"prompt": "Hello"})),
         request(BLOCK, json!({"prompt": ""})),
         request(BLOCK, json!({"context": "alone"})),
+        request(BLOCK, json!({"context": "c", "prompt": "p", "response": "r".repeat(20_001)})),
         request(BLOCK, json!({"prompt": "https://example.com ".repeat(101)})),
         request(BLOCK, json!({"prompt": "a".repeat(2_097_153)})),
         request(BLOCK, tool_event("resources/read", "output", "text")),
@@ -118,7 +149,9 @@ async fn verdicts_match_the_openapi_file() {
     ];
     let mut verdicts = Vec::new();
     for fault in [None, Some(Fault::DegradedAllow), Some(Fault::MaskWithoutData)] {
-        fault.into_iter().for_each(|fault| emulator.fail(fault));
+        if let Some(fault) = fault {
+            emulator.fail(fault);
+        }
         for content in &contents {
             verdicts.push(judge(&emulator, MASK_BLOCK, content.clone()).await);
         }

@@ -29,6 +29,8 @@ fn faults() -> Vec<(Fault, &'static str)> {
         Fault::Body(json!({"action": "allow", "category": "benign", "error": true})),
         Fault::UnknownAction,
         Fault::DegradedAllow,
+        Fault::DegradedBlock,
+        Fault::Body(json!({"action": "block", "category": "timeout"})),
         Fault::RateLimited(RetryAfter::Header(0)),
     ];
     let rejected = [400, 401, 403, 404, 413].map(|status| (Fault::Status(status), REJECTED));
@@ -103,14 +105,31 @@ async fn an_unreachable_scanner_is_a_503() {
 }
 
 #[tokio::test]
-async fn a_degraded_block_is_still_a_block() {
+async fn a_degraded_block_with_a_finding_is_still_a_block() {
     for mode in ReplyMode::BOTH {
         let stack = builder(mode).policy("on_scanner_error: allow").start().await;
         stack.airs.fail(Fault::DegradedBlock);
-        stack.chat("Hi").send().await.assert_refused(403, "prompt_blocked");
+        stack.chat(BAD).send().await.assert_refused(403, "prompt_blocked");
         stack.assert_model_not_reached();
         stack.airs.fail_when(Fault::DegradedBlock, Scan::is_response);
-        assert!(!stack.chat("Hi").send().await.assert_refused(403, "response_blocked").contains(Model::TEXT));
+        stack.model.say(BAD);
+        assert!(!stack.chat("Hi").send().await.assert_refused(403, "response_blocked").contains(BAD));
+    }
+}
+
+#[tokio::test]
+async fn a_degraded_verdict_on_a_long_prompt_can_be_retried_and_never_fails_open() {
+    for (policy, code) in [("on_scanner_error: block", UNAVAILABLE), ("on_scanner_error: allow", REJECTED)] {
+        let stack = builder(ReplyMode::FullDuplex).policy(policy).start().await;
+        stack.airs.fail_next(1, Fault::DegradedAllow);
+        let call = stack.chat(&prose(40_000));
+        let answer = call.clone().send().await;
+        assert_eq!(
+            answer.assert_refused(503, code).header("x-should-retry") == Some("false"),
+            code == REJECTED
+        );
+        stack.assert_model_not_reached();
+        call.send().await.assert_ok();
     }
 }
 

@@ -1,10 +1,8 @@
 //! The circuit breaker, which keeps an outage from costing every request a timeout.
 
-use std::sync::Mutex;
-
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::lock;
 use crate::config;
 use crate::telemetry::metrics;
 
@@ -21,7 +19,7 @@ struct State {
     last_answer: Option<Instant>,
 }
 
-/// Leave to send scans. While the circuit is open, there is one at a time.
+/// Permission to send scans. While the circuit is open, only one input at a time gets it.
 pub struct Admission<'a> {
     trial_of: Option<&'a Breaker>,
 }
@@ -33,7 +31,7 @@ impl Breaker {
     }
 
     pub fn admit(&self) -> Option<Admission<'_>> {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         match state.opened {
             None => Some(Admission { trial_of: None }),
             Some(opened) if state.on_trial || opened.elapsed() < self.settings.cooldown => None,
@@ -46,7 +44,7 @@ impl Breaker {
 
     /// AIRS is there, whatever it said.
     pub fn answered(&self) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         state.failures = 0;
         state.last_answer = Some(Instant::now());
         if state.opened.take().is_some() {
@@ -56,7 +54,7 @@ impl Breaker {
     }
 
     pub fn failed(&self, began: Instant) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         // If others got answers meanwhile, the trouble lies with this scan.
         if self.settings.failures == 0 || state.last_answer.is_some_and(|answer| answer > began) {
             return;
@@ -72,7 +70,7 @@ impl Breaker {
 impl Drop for Admission<'_> {
     fn drop(&mut self) {
         if let Some(breaker) = self.trial_of {
-            lock(&breaker.state).on_trial = false;
+            breaker.state.lock().on_trial = false;
         }
     }
 }
@@ -89,7 +87,9 @@ mod tests {
 
     fn after_failures(limit: u32, failures: u32) -> Breaker {
         let breaker = Breaker::new(config::Breaker { failures: limit, cooldown: COOLDOWN });
-        (0..failures).for_each(|_| breaker.failed(Instant::now()));
+        for _ in 0..failures {
+            breaker.failed(Instant::now());
+        }
         breaker
     }
 

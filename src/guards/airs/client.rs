@@ -78,8 +78,9 @@ impl Transport {
             // Plain text must stay on loopback, whatever HTTP_PROXY says.
             builder = builder.no_proxy().tls_certs_only([]);
         } else if let Some(pem) = &self.extra_roots {
-            let roots = reqwest::Certificate::from_pem_bundle(pem).ok().filter(|roots| !roots.is_empty());
-            builder = builder.tls_certs_merge(roots.context("airs.ca_file: no PEM certificate in it")?);
+            let roots = reqwest::Certificate::from_pem_bundle(pem).unwrap_or_default();
+            anyhow::ensure!(!roots.is_empty(), "airs.ca_file: no PEM certificate in it");
+            builder = builder.tls_certs_merge(roots);
         }
         builder.build().context("can't set up TLS for AIRS: install CA certificates or set airs.ca_file")
     }

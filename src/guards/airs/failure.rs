@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
-use std::sync::Mutex;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 /// An outage fails every scan alike, so each cause is logged once in this time.
@@ -61,6 +61,11 @@ impl Cause {
         matches!(self, Self::Connection | Self::RateLimited | Self::ServerError)
     }
 
+    /// Whether trying again is pointless, and a caller could have provoked it.
+    pub fn is_rejection(self) -> bool {
+        matches!(self, Self::Rejected | Self::Unauthorized | Self::TooMuchText)
+    }
+
     /// Whether it is a sign that AIRS is down, as opposed to an answer that a caller could provoke.
     pub fn is_outage(self) -> bool {
         matches!(self, Self::Connection | Self::Timeout | Self::ServerError | Self::Malformed)
@@ -95,8 +100,8 @@ impl Cause {
                  raise it, or airs.requests_per_second"
             }
             Self::Unauthorized => {
-                "AIRS refused the credential: the API key or token is wrong or expired, \
-                 or belongs to another region than airs.region"
+                "AIRS refused the credential: the API key or token is wrong or expired \
+                 (a token lasts 24 hours by default), or belongs to another region than airs.region"
             }
             Self::Rejected => "AIRS refused the scan: check that the profile exists, and airs.endpoint",
         }
@@ -124,7 +129,7 @@ impl FailureLog {
 
     fn due(&self, cause: Cause) -> Option<u64> {
         let now = Instant::now();
-        let mut causes = super::lock(&self.0);
+        let mut causes = self.0.lock();
         match causes.get_mut(&cause) {
             Some((logged, since)) if now < *logged + LOG_INTERVAL => {
                 *since += 1;

@@ -6,14 +6,14 @@ use std::net::{IpAddr, SocketAddr};
 use bytes::Bytes;
 use serde::Serialize;
 
-use super::plan::{Content, Scan};
+use super::scan::{Content, Scan};
 use super::scan_text::Piece;
-use crate::guards::Caller;
+use crate::guards::contract::Caller;
 
 /// AIRS's limit for ids. It publishes none for metadata, which is held to the same.
 const LONGEST_FIELD: usize = 100;
 
-/// What all scans of an input say about their origin.
+/// What all scans of an input say about where they come from.
 #[derive(Debug, Serialize)]
 pub struct ScanMetadata<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -40,14 +40,17 @@ struct Metadata<'a> {
 #[derive(Serialize)]
 struct Request<'a> {
     #[serde(flatten)]
-    origin: &'a ScanMetadata<'a>,
+    about: &'a ScanMetadata<'a>,
     ai_profile: Profile<'a>,
     contents: [Element<'a>; 1],
 }
 
 #[derive(Serialize)]
-struct Profile<'a> {
-    profile_name: &'a str,
+enum Profile<'a> {
+    #[serde(rename = "profile_name")]
+    Name(&'a str),
+    #[serde(rename = "profile_id")]
+    Id(&'a str),
 }
 
 #[derive(Default, Serialize)]
@@ -56,6 +59,8 @@ struct Element<'a> {
     prompt: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     response: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    context: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     tool_event: Option<ToolEvent<'a>>,
 }
@@ -81,9 +86,9 @@ struct ToolMetadata<'a> {
 impl<'a> ScanMetadata<'a> {
     pub fn new(app_name: &'a str, caller: &'a Caller) -> Self {
         let metadata = Metadata {
-            app_name: label(app_name),
-            app_user: caller.user.as_deref().and_then(label),
-            ai_model: caller.model.as_deref().and_then(label),
+            app_name: short_text(app_name),
+            app_user: caller.user.as_deref().and_then(short_text),
+            ai_model: caller.model.as_deref().and_then(short_text),
             user_ip: caller.address.as_deref().and_then(ip),
         };
         Self {
@@ -97,16 +102,18 @@ impl<'a> ScanMetadata<'a> {
     pub fn body(&self, scan: &Scan) -> Bytes {
         let element = match &scan.content {
             Content::Prompt(text) => Element { prompt: Some(text.text()), ..Element::default() },
-            Content::Response { text, prompt } => {
-                Element { prompt: *prompt, response: Some(text.text()), tool_event: None }
-            }
+            Content::Response { text, context } => Element {
+                prompt: context.prompt,
+                response: Some(text.text()),
+                context: context.grounding,
+                tool_event: None,
+            },
             Content::ToolCall { name, input, output } => {
                 self.event("tools/call", name, input.as_ref(), output.as_ref())
             }
             Content::ToolList(tools) => self.event("tools/list", "", None, Some(tools)),
         };
-        let request =
-            Request { origin: self, ai_profile: Profile { profile_name: scan.profile }, contents: [element] };
+        let request = Request { about: self, ai_profile: profile(scan.profile), contents: [element] };
         let mut body = Vec::with_capacity(512 + scan.texts().map(str::len).sum::<usize>() * 17 / 16);
         // Strings always serialize, and a Vec takes any write.
         let _ = serde_json::to_writer(&mut body, &request);
@@ -120,11 +127,18 @@ impl<'a> ScanMetadata<'a> {
         input: Option<&'a Piece>,
         output: Option<&'a Piece>,
     ) -> Element<'a> {
-        let server_name = label(self.host).unwrap_or("unknown".into());
+        let server_name = short_text(self.host).unwrap_or("unknown".into());
         // AIRS knows no other ecosystem, and takes function calls under this one too.
-        let metadata = ToolMetadata { ecosystem: "mcp", method, server_name, tool_invoked: label(name) };
+        let metadata = ToolMetadata { ecosystem: "mcp", method, server_name, tool_invoked: short_text(name) };
         let event = ToolEvent { metadata, input: input.map(Piece::text), output: output.map(Piece::text) };
         Element { tool_event: Some(event), ..Element::default() }
+    }
+}
+
+fn profile(name_or_id: &str) -> Profile<'_> {
+    match name_or_id.parse::<uuid::fmt::Hyphenated>() {
+        Ok(_) => Profile::Id(name_or_id),
+        Err(_) => Profile::Name(name_or_id),
     }
 }
 
@@ -139,14 +153,14 @@ fn id(id: &str) -> Option<Cow<'_, str>> {
     }
 }
 
-fn label(text: &str) -> Option<Cow<'_, str>> {
+fn short_text(text: &str) -> Option<Cow<'_, str>> {
     let text = text[..text.floor_char_boundary(LONGEST_FIELD)].trim();
     let clean: Cow<str> =
         if text.contains(char::is_control) { text.replace(char::is_control, "").into() } else { text.into() };
     (!clean.is_empty()).then_some(clean)
 }
 
-fn ip(address: &str) -> Option<IpAddr> {
+pub fn ip(address: &str) -> Option<IpAddr> {
     address.parse().ok().or_else(|| address.parse().ok().map(|socket: SocketAddr| socket.ip()))
 }
 
@@ -164,11 +178,11 @@ mod tests {
             address: Some("not an address".into()),
             ..Caller::default()
         };
-        let origin = serde_json::to_value(ScanMetadata::new("shop", &caller)).unwrap();
-        assert_eq!(origin["transaction_id"], "req-1");
-        assert_eq!(origin["session_id"].as_str().unwrap().len(), 64);
+        let about = serde_json::to_value(ScanMetadata::new("shop", &caller)).unwrap();
+        assert_eq!(about["transaction_id"], "req-1");
+        assert_eq!(about["session_id"].as_str().unwrap().len(), 64);
         assert_eq!(
-            origin["metadata"],
+            about["metadata"],
             serde_json::json!({"app_name": "shop", "app_user": "anax", "ai_model": "é".repeat(50)})
         );
     }

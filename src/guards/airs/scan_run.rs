@@ -1,342 +1,274 @@
-//! One input from the cache lookup to the finding.
+//! One input, from the cache lookup to its outcomes.
 
-use std::collections::HashSet;
-use std::sync::Mutex;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::atomic::Ordering::Relaxed;
 
-use futures_util::StreamExt;
-use futures_util::future::{try_join, try_join_all};
-use futures_util::stream::FuturesUnordered;
+use futures_util::future::try_join;
+use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
-use tokio_util::sync::CancellationToken;
 
-use super::cache::{Cache, Key};
+use super::cache::Cache;
+use super::cache_entry::{Entry, Reason};
 use super::failure::Cause;
-use super::pacer::Pacer;
-use super::plan::{self, Plan, Scan};
-use super::request::ScanMetadata;
-use super::scan_text::{Mark, Piece};
-use super::scanner::{Batch, Bill};
-use super::verdict::{MOST_DETECTORS, Verdict, gravity};
-use super::{AirsGuard, Finding, lock, profile_for};
-use crate::config::{Gate, Policy};
-use crate::guards::{Evidence, GuardInput};
-use crate::refusal::Phase;
-use crate::segment::{self, Age, Kind, Mask};
-use crate::telemetry::metrics;
+use super::in_flight::Awaited;
+use super::input_cache::{InputCache, Lookup};
+use super::input_scanner::{InputScanner, Purpose};
+use super::results::{Results, note_block};
+use super::scan::{Member, profile_for, tool_group};
+use super::scanner::Scanner;
+use super::search::{Faults, Search, Stop};
+use crate::config::{Gate, OnBlockedContext, Policy};
+use crate::guards::contract::{Evidence, GuardInput};
+use crate::outcome::Outcome;
+use crate::refusal::Code;
+use crate::segment::{Age, Kind, Segment};
 
-const MOST_SCAN_IDS: usize = 32;
+/// A longer call does not go along with its result once it is known.
+const LONGEST_KNOWN_CALL: usize = 25_000;
+
+/// How a run ends. Segments past the end of a list of outcomes pass.
+#[derive(Debug, PartialEq)]
+pub enum Ending {
+    Judged(Vec<Outcome>),
+    /// Some scan got no verdict, and `on_scanner_error` decides. These are the outcomes of the other scans.
+    Outage(Vec<Outcome>),
+    Refused(Code),
+}
 
 pub struct ScanRun<'a> {
-    guard: &'a AirsGuard,
+    scanner: InputScanner<'a>,
+    cache: Option<&'a Cache>,
     policy: &'a Policy,
     input: &'a GuardInput,
-    origin: ScanMetadata<'a>,
-    bill: Bill,
-    /// The cache key of each segment that was looked up.
-    keys: Vec<Option<Key>>,
-    record: Mutex<Record>,
+    replaceable: Vec<bool>,
+    progress: Mutex<Progress>,
 }
 
 /// What the cache and the scans have shown so far.
 #[derive(Default)]
-struct Record {
-    masks: Vec<Mask>,
-    evidence: Evidence,
+struct Progress {
+    outcomes: Vec<Outcome>,
     failures: Vec<Cause>,
-    heavy: bool,
+    has_open_finding: bool,
 }
 
-struct Blocked;
-
 impl<'a> ScanRun<'a> {
-    pub fn new(guard: &'a AirsGuard, policy: &'a Policy, input: &'a GuardInput) -> Self {
-        let origin = ScanMetadata::new(&policy.app_name, &input.caller);
+    pub fn new(
+        scanner: &'a Scanner,
+        cache: Option<&'a Cache>,
+        policy: &'a Policy,
+        input: &'a GuardInput,
+    ) -> Self {
+        let scanner = InputScanner::new(scanner, policy, input);
         Self {
-            guard,
+            scanner,
+            cache,
             policy,
             input,
-            origin,
-            bill: Bill::default(),
-            keys: Vec::new(),
-            record: Mutex::default(),
+            replaceable: input.replaceable(policy),
+            progress: Mutex::default(),
         }
     }
 
-    pub async fn run(mut self) -> (Finding, Evidence) {
+    pub async fn run(self) -> (Ending, Evidence) {
         let began = Instant::now();
-        let outcome = match &self.guard.cache {
-            Some(cache) => {
-                let unknown = self.look_up(cache).await;
-                self.scan_or_share(cache, unknown).await
-            }
-            None => self.scan(&Vec::from_iter(0..self.input.segments.len())).await,
+        let scanned = match self.cache {
+            Some(cache) => self.scan_unknown(&InputCache::new(cache, self.policy, self.input).await).await,
+            None => self.scan(&Vec::from_iter(0..self.input.segments.len()), None).await,
         };
-        let failed = outcome.is_ok() && !lock(&self.record).failures.is_empty();
-        let rejected = failed && Box::pin(self.must_not_fail_open(began)).await;
-
-        let Record { mut masks, mut evidence, .. } = std::mem::take(&mut *lock(&self.record));
-        masks.iter_mut().for_each(segment::merge);
-        evidence.scans = self.bill.calls.load(Relaxed);
-        evidence.billed_characters = self.bill.characters.load(Relaxed);
-        let finding = match outcome {
-            Err(Blocked) => Finding::Blocked,
-            Ok(()) if rejected => Finding::Rejected,
-            Ok(()) if failed => Finding::Unavailable(masks),
-            Ok(()) => Finding::Clean(masks),
+        let progress = std::mem::take(&mut *self.progress.lock());
+        let ending = match scanned {
+            Err(code) => Ending::Refused(code),
+            Ok(()) if progress.failures.is_empty() => Ending::Judged(progress.outcomes),
+            Ok(()) => Box::pin(self.after_failures(progress, began)).await,
         };
-        (finding, evidence)
+        let evidence = Evidence {
+            scans: self.scanner.account.scans.load(Relaxed),
+            billed_characters: self.scanner.account.billed_characters.load(Relaxed),
+            ..self.scanner.evidence.into_inner()
+        };
+        (ending, evidence)
     }
 
-    /// Returns the segments that the cache does not answer, in order.
-    async fn look_up(&mut self, cache: &Cache) -> Vec<usize> {
-        let newest_too = cache.settings.newest_turn && self.input.phase == Phase::Prompt;
-        let (mut unknown, mut missed) = (Vec::new(), Vec::new());
-        let mut pacer = Pacer::default();
-        for (index, segment) in self.input.segments.iter().enumerate() {
-            let reusable = segment.age == Age::History || (segment.age == Age::Newest && newest_too);
-            let key = reusable.then(|| cache.key(self.policy, segment.kind, &segment.text));
-            self.keys.push(key);
-            match key.map(|key| (key, cache.get(&key))) {
-                Some((_, Some(mask))) => lock(&self.record).hit(index, mask),
-                Some((key, None)) => missed.push((index, key)),
-                None => unknown.push(index),
-            }
-            pacer.step(segment.text.len()).await;
+    /// Scans what the cache does not know, except for history that another input is scanning already.
+    async fn scan_unknown(&self, cache: &InputCache<'_>) -> Result<(), Code> {
+        let Lookup { known, mut unknown, shareable } = cache.look_up().await;
+        self.take_from_cache(known)?;
+        if shareable.is_empty() || self.input.caller.has_no_history {
+            return self.scan(&unknown, Some(cache)).await;
         }
-        let mut misses = 0;
-        if !missed.is_empty() {
-            let mut fetched = cache.fetch(missed.iter().map(|&(_, key)| key)).await.into_iter();
-            for (index, _) in missed {
-                match fetched.next().flatten() {
-                    Some(mask) => lock(&self.record).hit(index, mask),
-                    None => {
-                        misses += 1;
-                        unknown.push(index);
-                    }
-                }
-            }
-            unknown.sort_unstable();
-        }
-        metrics::cache_looked_up(lock(&self.record).evidence.cache_hits.into(), misses);
-        unknown
-    }
-
-    /// Scans these segments, but for history that another input is scanning already.
-    async fn scan_or_share(&self, cache: &Cache, mut unknown: Vec<usize>) -> Result<(), Blocked> {
-        let shareable: Vec<_> =
-            unknown.iter().filter_map(|&index| Some((index, self.keys[index]?))).collect();
-        if shareable.is_empty() {
-            return self.scan(&unknown).await;
-        }
-        let (claim, taken) = cache.in_flight.claim(&shareable);
-        unknown.retain(|index| taken.binary_search_by_key(index, |&(taken, _)| taken).is_err());
+        let (claim, awaited) = cache.cache.in_flight.claim(&shareable);
+        unknown.retain(|index| awaited.binary_search_by_key(index, |awaited| awaited.index).is_err());
         let own = async {
             let _claim = claim;
-            self.scan(&unknown).await
+            self.scan(&unknown, Some(cache)).await
         };
-        Box::pin(try_join(own, self.await_others(cache, taken))).await.map(drop)
-    }
-
-    /// What the others' scans do not put into the cache, for whatever reason, is scanned here.
-    async fn await_others(
-        &self,
-        cache: &Cache,
-        taken: Vec<(usize, CancellationToken)>,
-    ) -> Result<(), Blocked> {
-        let all_ended = async {
-            for (_, ended) in &taken {
-                ended.cancelled().await;
-            }
-        };
-        let _ = timeout(self.guard.scanner.timeout / 2, all_ended).await;
-        let mut unknown = Vec::new();
-        for &(index, _) in &taken {
-            match self.keys[index].and_then(|key| cache.get(&key)) {
-                Some(mask) => lock(&self.record).hit(index, mask),
-                None => unknown.push(index),
-            }
-        }
-        self.scan(&unknown).await
-    }
-
-    /// Runs all scans for these segments side by side. A block cancels the rest.
-    async fn scan(&self, wanted: &[usize]) -> Result<(), Blocked> {
-        if wanted.is_empty() {
-            return Ok(());
-        }
-        let plan = plan::plan(self.policy, self.input, wanted).await;
-        let batch = match self.guard.scanner.batch(&plan.scans, &self.origin, &self.bill) {
-            Ok(batch) => batch,
-            Err(cause) => {
-                lock(&self.record).failures.push(cause);
-                return Ok(());
-            }
-        };
-        lock(&self.record).heavy |= batch.heavy;
-        let mut running = FuturesUnordered::new();
-        for scan in &plan.scans {
-            running.push(self.settle(&batch, scan));
-        }
-        let mut doubtful = HashSet::new();
-        while let Some(unjudged) = running.next().await {
-            doubtful.extend(unjudged?.into_iter().flat_map(Scan::pieces).flat_map(Piece::segments));
-        }
-        lock(&self.record).copy_to_twins(&plan, &mut doubtful);
-        if let Some(cache) = &self.guard.cache {
-            self.remember(cache, wanted, &doubtful).await;
-        }
+        Box::pin(try_join(own, self.await_others(cache, awaited))).await?;
         Ok(())
     }
 
-    /// Records one scan's verdict. Gives the scan back if it got no full one.
-    async fn settle<'s>(
-        &self,
-        batch: &Batch<'_>,
-        scan: &'s Scan<'s>,
-    ) -> Result<Option<&'s Scan<'s>>, Blocked> {
-        let verdict = match batch.scan(scan).await {
-            Ok(verdict) => verdict,
-            Err(cause) => {
-                lock(&self.record).failures.push(cause);
-                return Ok(Some(scan));
+    /// What the others' scans do not put into the cache, for whatever reason, is scanned here.
+    async fn await_others(&self, cache: &InputCache<'_>, awaited: Vec<Awaited>) -> Result<(), Code> {
+        let all_ended = async {
+            for Awaited { ended, .. } in &awaited {
+                ended.cancelled().await;
             }
         };
-        let mut pass = verdict.pass(scan, self.policy.mask_on_block);
-        if let Some(so_far) = pass.as_mut().filter(|pass| !pass.unmasked.is_empty()) {
-            let rescans = so_far.unmasked.iter().map(|side| self.fetch_mask(batch, scan.profile, side));
-            match try_join_all(rescans).await {
-                Ok(marks) => so_far.marks.extend(marks.into_iter().flatten()),
-                Err(Blocked) => pass = None,
-            }
-        }
-        let mut record = lock(&self.record);
-        record.note(&verdict, pass.is_none());
-        for (index, range) in pass.ok_or(Blocked)?.marks {
-            record.mask(index).push(range);
-        }
-        if verdict.degraded() {
-            record.failures.push(Cause::Degraded);
-            self.guard.scanner.report(Cause::Degraded, scan.profile);
-        }
-        Ok(verdict.degraded().then_some(scan))
+        let _ = timeout(self.scanner.scanner.timeout / 2, all_ended).await;
+        let lookup = cache.look_up_again(awaited.iter().map(|awaited| (awaited.index, awaited.key)));
+        self.take_from_cache(lookup.known)?;
+        self.scan(&lookup.unknown, Some(cache)).await
     }
 
-    /// AIRS found data to mask in this side of a tool event, but did not say where.
-    async fn fetch_mask(
+    fn take_from_cache(&self, known: Vec<(usize, Entry)>) -> Result<(), Code> {
+        self.scanner.evidence.lock().cache_hits += known.len() as u32;
+        let mut faults = Faults::new();
+        for (index, entry) in known {
+            match entry {
+                Entry::Allow(edits) => self.add_outcome(index, Outcome::of(edits)),
+                Entry::Block(reason) => drop(faults.insert(index, reason)),
+            }
+        }
+        self.scanner.evidence.lock().remembered_blocks.extend(faults.keys());
+        let refused: BTreeSet<_> = faults.keys().copied().filter(|&index| !self.replaceable[index]).collect();
+        if let Some(first) = refused.first() {
+            return Err(self.refuse(&refused, &faults[first]));
+        }
+        self.replace(&faults);
+        Ok(())
+    }
+
+    async fn scan(&self, wanted: &[usize], cache: Option<&InputCache<'_>>) -> Result<(), Code> {
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let members = self.with_context(wanted);
+        let mut results =
+            self.scanner.scan(&members, Purpose::First { replaceable: &self.replaceable }).await;
+        let mut faults = Faults::new();
+        if let Some(block) = results.blocks.first() {
+            if self.policy.on_blocked_context == OnBlockedContext::Refuse {
+                return Err(self.refuse(&block.suspects, &block.reason));
+            }
+            faults = Box::pin(self.search(wanted, &mut results, cache)).await?;
+            self.replace(&faults);
+        }
+
+        let mut allowed = Vec::new();
+        for &(index, _) in members.iter().filter(|(index, _)| !faults.contains_key(index)) {
+            let edits = results.edits(index);
+            if wanted.binary_search(&index).is_ok() && !results.unjudged.contains(&index) {
+                allowed.push((index, Entry::Allow(edits.clone())));
+            }
+            self.add_outcome(index, Outcome::of(edits));
+        }
+        if let Some(cache) = cache {
+            cache.remember(allowed).await;
+        }
+        let mut progress = self.progress.lock();
+        progress.failures.extend(results.failures);
+        progress.has_open_finding |= results.has_open_finding;
+        Ok(())
+    }
+
+    /// The segments to replace. They are remembered even if the input is refused in the end.
+    async fn search(
         &self,
-        batch: &Batch<'_>,
-        profile: &str,
-        side: &Piece<'_>,
-    ) -> Result<Vec<Mark>, Blocked> {
-        let mut marks = Vec::new();
-        for scan in plan::as_prompts(profile, side, &self.input.segments) {
-            let verdict = batch.scan(&scan).await.map_err(|_| Blocked)?;
-            lock(&self.record).note(&verdict, false);
-            let pass = verdict.pass(&scan, self.policy.mask_on_block).filter(|_| !verdict.degraded());
-            marks.extend(pass.ok_or(Blocked)?.marks);
+        wanted: &[usize],
+        results: &mut Results,
+        cache: Option<&InputCache<'_>>,
+    ) -> Result<Faults, Code> {
+        let mut search = Search::new(&self.scanner, &self.input.segments, wanted, &self.replaceable);
+        let searched = search.run(results).await;
+        if let Some(cache) = cache {
+            let blocks = search.faults.iter().map(|(&index, reason)| (index, Entry::Block(reason.clone())));
+            cache.remember(blocks.collect()).await;
         }
-        if marks.is_empty() { Err(Blocked) } else { Ok(marks) }
-    }
-
-    async fn remember(&self, cache: &Cache, scanned: &[usize], doubtful: &HashSet<usize>) {
-        let mut pacer = Pacer::default();
-        for some in scanned.chunks(512) {
-            let mut verdicts = Vec::new();
-            for &index in some.iter().filter(|index| !doubtful.contains(index)) {
-                verdicts.extend(self.cache_entry(cache, index));
-                pacer.step(self.input.segments[index].text.len()).await;
-            }
-            if !verdicts.is_empty() {
-                cache.store(verdicts);
-            }
+        match searched {
+            Ok(()) => Ok(search.faults),
+            Err(Stop::Blocked(block)) => Err(self.refuse(&block.suspects, &block.reason)),
+            Err(Stop::Failed(cause)) if cause.is_rejection() => Err(Code::ScannerRejected),
+            // Some of the text is known to be blocked, so this never fails open.
+            Err(Stop::Failed(_)) => Err(Code::ScannerUnavailable),
         }
     }
 
-    /// A segment's verdict, filed under the form in which its text will be seen next.
-    fn cache_entry(&self, cache: &Cache, index: usize) -> Option<(Key, Mask)> {
-        let segment = &self.input.segments[index];
-        let mut mask = lock(&self.record).masks.get(index).cloned().unwrap_or_default();
-        segment::merge(&mut mask);
-        let key = |kind, text: &str| cache.key(self.policy, kind, text);
-        match (segment.age, self.input.phase) {
-            (Age::Window, _) => None,
-            // The client sends a reply back as it got it: masked, and as the assistant's words.
-            (Age::Newest, Phase::Response) => {
-                let kind = if segment.kind == Kind::Response { Kind::Assistant } else { segment.kind };
-                let masked = (!mask.is_empty()).then(|| segment::overwrite(&segment.text, &mask));
-                Some((key(kind, masked.as_ref().unwrap_or(&segment.text)), Mask::new()))
-            }
-            _ => Some((self.keys[index].unwrap_or_else(|| key(segment.kind, &segment.text)), mask)),
-        }
-    }
-
-    /// Whether a caller could have brought the failures about while AIRS is healthy.
-    async fn must_not_fail_open(&self, began: Instant) -> bool {
-        let scanner = &self.guard.scanner;
-        let fails_open = self.policy.on_scanner_error == Gate::Allow;
-        let (provoked, heavy) = {
-            let record = lock(&self.record);
-            let provoked = record.failures.iter().any(|cause| match cause {
-                Cause::Rejected | Cause::Unauthorized | Cause::TooMuchText => true,
-                // One caller's flood of small requests looks the same as everyone's rush hour.
-                Cause::QueueFull => fails_open || record.heavy,
-                _ => false,
-            });
-            (provoked, record.heavy)
+    /// Adds what gives the wanted segments their meaning: a new result's call, and the rest of a definition.
+    fn with_context(&self, wanted: &[usize]) -> Vec<Member<'a>> {
+        let segments = &self.input.segments;
+        let kind_needed_by = |segment: &Segment| match (segment.kind, segment.age) {
+            (Kind::ToolDefinition, _) => Some((Kind::ToolDefinition, tool_group(segment)?)),
+            (Kind::ToolResult, Age::Newest) => Some((Kind::ToolCall, tool_group(segment)?)),
+            _ => None,
         };
-        if provoked || !heavy {
-            return provoked;
+        let needed: HashSet<_> =
+            wanted.iter().filter_map(|&index| kind_needed_by(&segments[index])).collect();
+        let outcomes = &self.progress.lock().outcomes;
+        let is_context = |&(index, segment): &Member| {
+            tool_group(segment).is_some_and(|group| needed.contains(&(segment.kind, group)))
+                && (segment.kind != Kind::ToolCall || segment.text.len() <= LONGEST_KNOWN_CALL)
+                && outcomes.get(index) != Some(&Outcome::Block)
+        };
+        let is_member = |member: &Member| wanted.binary_search(&member.0).is_ok() || is_context(member);
+        segments.iter().enumerate().filter(is_member).collect()
+    }
+
+    fn add_outcome(&self, index: usize, outcome: Outcome) {
+        if outcome == Outcome::Pass {
+            return;
+        }
+        let outcomes = &mut self.progress.lock().outcomes;
+        if outcomes.len() <= index {
+            outcomes.resize(index + 1, Outcome::Pass);
+        }
+        outcomes[index].combine(outcome);
+    }
+
+    fn replace(&self, faults: &Faults) {
+        for (&index, reason) in faults {
+            note_block(&mut self.scanner.evidence.lock(), reason);
+            self.add_outcome(index, Outcome::Block);
+        }
+    }
+
+    fn refuse(&self, suspects: &BTreeSet<usize>, reason: &Reason) -> Code {
+        let mut evidence = self.scanner.evidence.lock();
+        note_block(&mut evidence, reason);
+        evidence.suspects = suspects.iter().copied().collect();
+        self.input.phase.blocked()
+    }
+
+    /// Only an outage may fail open, and not what a caller could bring about while AIRS is healthy.
+    async fn after_failures(&self, progress: Progress, began: Instant) -> Ending {
+        if progress.failures.iter().any(|cause| cause.is_rejection()) {
+            return Ending::Refused(Code::ScannerRejected);
+        }
+        if progress.has_open_finding {
+            return Ending::Refused(Code::ScannerUnavailable);
+        }
+        // One caller's flood of small requests looks the same as everyone's rush hour.
+        let was_crowded_out = progress.failures.contains(&Cause::QueueFull);
+        if self.policy.on_scanner_error == Gate::Allow && (was_crowded_out || self.was_too_heavy(began).await)
+        {
+            return Ending::Refused(Code::ScannerRejected);
+        }
+        Ending::Outage(progress.outcomes)
+    }
+
+    /// Whether the input is large, and AIRS has judged other text while the input's own scans failed.
+    async fn was_too_heavy(&self, began: Instant) -> bool {
+        let InputScanner { scanner, account, was_heavy, .. } = &self.scanner;
+        if !was_heavy.load(Relaxed) {
+            return false;
         }
         let profile = profile_for(self.policy, Kind::User);
         if !scanner.healthy_since(began) {
-            scanner.check_health(profile, &self.origin, &self.bill).await;
+            scanner.check_health(profile, account).await;
         }
-        let healthy = scanner.healthy_since(began);
-        if healthy {
+        let is_healthy = scanner.healthy_since(began);
+        if is_healthy {
             scanner.report(Cause::TooMuchText, profile);
         }
-        healthy
-    }
-}
-
-impl Record {
-    fn mask(&mut self, index: usize) -> &mut Mask {
-        if self.masks.len() <= index {
-            self.masks.resize_with(index + 1, Mask::new);
-        }
-        &mut self.masks[index]
-    }
-
-    fn hit(&mut self, index: usize, mask: Mask) {
-        self.evidence.cache_hits += 1;
-        if !mask.is_empty() {
-            self.mask(index).extend(mask);
-        }
-    }
-
-    fn copy_to_twins(&mut self, plan: &Plan, doubtful: &mut HashSet<usize>) {
-        for &(twin, sent) in &plan.twins {
-            if let Some(mask) = self.masks.get(sent).filter(|mask| !mask.is_empty()).cloned() {
-                self.mask(twin).extend(mask);
-            }
-            if doubtful.contains(&sent) {
-                doubtful.insert(twin);
-            }
-        }
-    }
-
-    fn note(&mut self, verdict: &Verdict, blocks: bool) {
-        let Evidence { scan_ids, category, detectors, .. } = &mut self.evidence;
-        let decides = blocks || gravity(verdict.category()) > gravity(*category);
-        if decides {
-            *category = verdict.category();
-        }
-        if let Some(id) = verdict.scan_id() {
-            scan_ids.insert(if decides { 0 } else { scan_ids.len() }, id.to_owned());
-            scan_ids.truncate(MOST_SCAN_IDS);
-        }
-        let room = MOST_DETECTORS.saturating_sub(detectors.len());
-        detectors.extend(verdict.detectors().take(room).cloned());
+        is_healthy
     }
 }

@@ -5,12 +5,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::json;
-use crate::segment::Mask;
+use crate::outcome::Label;
 
 #[derive(Debug, Default)]
 pub struct ScanText<'a> {
     text: Cow<'a, str>,
-    /// In order. What lies between them is glue: labels, newlines and JSON syntax of our own.
+    /// In order. What lies between them is glue: speakers, newlines and JSON syntax of our own.
     runs: Vec<Run>,
 }
 
@@ -29,8 +29,13 @@ pub struct Piece<'a> {
     span: Range<usize>,
 }
 
-/// A range to mask in the segment of this index.
-pub type Mark = (usize, Range<usize>);
+/// A range to mask in a segment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mark {
+    pub segment: usize,
+    pub range: Range<usize>,
+    pub label: Option<Label>,
+}
 
 impl<'a> ScanText<'a> {
     pub fn text(&self) -> &str {
@@ -45,28 +50,29 @@ impl<'a> ScanText<'a> {
         self.text.to_mut().push_str(glue);
     }
 
-    /// Adds a whole segment on a line of its own.
-    pub fn line(&mut self, label: &str, segment: usize, text: &'a str) {
+    /// Adds part of a segment on a line of its own.
+    pub fn line(&mut self, speaker: &str, segment: usize, text: &'a str, there: Range<usize>) {
         if !self.is_empty() {
             self.glue("\n");
         }
-        if !label.is_empty() {
-            self.glue(label);
+        if !speaker.is_empty() {
+            self.glue(speaker);
         }
-        self.verbatim(segment, text, 0..text.len());
+        self.verbatim(segment, text, there);
     }
 
     pub fn verbatim(&mut self, segment: usize, text: &'a str, there: Range<usize>) {
-        if let Some(part) = text.get(there.clone()).filter(|part| !part.is_empty()) {
+        if let Some(part) = text.get(there.clone()) {
             self.push(Cow::Borrowed(part), segment, there);
         }
     }
 
     /// Adds part of a segment as the content of a JSON string.
     pub fn escaped(&mut self, segment: usize, text: &'a str, there: Range<usize>) {
-        let Some(part) = text.get(there.clone()).filter(|part| !part.is_empty()) else { return };
-        let quoted = json::quote(part);
-        self.push(quoted[1..quoted.len() - 1].to_owned().into(), segment, there);
+        if let Some(part) = text.get(there.clone()) {
+            let quoted = json::quote(part);
+            self.push(quoted[1..quoted.len() - 1].to_owned().into(), segment, there);
+        }
     }
 
     pub fn append(&mut self, other: Self) {
@@ -77,6 +83,9 @@ impl<'a> ScanText<'a> {
     }
 
     fn push(&mut self, part: Cow<'a, str>, segment: usize, there: Range<usize>) {
+        if part.is_empty() {
+            return;
+        }
         let start = self.text.len();
         // Most scan texts are one segment, and then nothing is copied.
         self.text += part;
@@ -107,19 +116,27 @@ impl<'a> Piece<'a> {
         self.scan_text.runs_in(self.span.clone()).map(|run| run.segment)
     }
 
-    /// Maps AIRS's masked copy back to the segments. `None` if it is not this text with some `X`s in it.
-    pub fn marks(&self, copy: &str) -> Option<Vec<Mark>> {
+    /// The stretch of each segment that a piece made by `whole` carries.
+    pub fn stretches(&self) -> Vec<(usize, Range<usize>)> {
+        let by_segment = self.scan_text.runs.chunk_by(|one, next| one.segment == next.segment);
+        by_segment
+            .map(|runs| (runs[0].segment, runs[0].there.start..runs[runs.len() - 1].there.end))
+            .collect()
+    }
+
+    /// Maps sorted ranges of this piece's text back to the segments.
+    pub fn marks(&self, values: Vec<(Range<usize>, Option<Label>)>) -> Vec<Mark> {
         let mut marks = Vec::new();
         let mut cursor = Cursor::default();
-        for range in differences(self.text(), copy)? {
+        for (range, label) in values {
             let range = range.start + self.span.start..range.end + self.span.start;
             for run in self.scan_text.runs_in(range.clone()) {
                 let first = cursor.locate(&self.scan_text, run, range.start.max(run.here.start));
                 let last = cursor.locate(&self.scan_text, run, range.end.min(run.here.end) - 1);
-                marks.push((run.segment, first..last + 1));
+                marks.push(Mark { segment: run.segment, range: first..last + 1, label: label.clone() });
             }
         }
-        Some(marks)
+        marks
     }
 }
 
@@ -153,44 +170,34 @@ impl Cursor {
     }
 }
 
-/// AIRS's own offsets have no documented unit, so the two texts are compared instead.
-fn differences(text: &str, copy: &str) -> Option<Mask> {
-    let mut mask = Mask::new();
-    let mut copy = copy.chars();
-    for (at, character) in text.char_indices() {
-        let end = at + character.len_utf8();
-        match (copy.next()?, mask.last_mut()) {
-            (same, _) if same == character => {}
-            ('X', Some(last)) if last.end == at => last.end = end,
-            ('X', _) => mask.push(at..end),
-            _ => return None,
-        }
-    }
-    copy.next().is_none().then_some(mask)
-}
-
 #[cfg(test)]
 mod tests {
+    use super::super::masked_copy;
     use super::*;
+
+    fn marks(piece: &Piece, copy: &str) -> Vec<(usize, Range<usize>)> {
+        let values = masked_copy::values(piece.text(), copy, &[]).unwrap();
+        piece.marks(values).into_iter().map(|mark| (mark.segment, mark.range)).collect()
+    }
 
     fn dialogue() -> ScanText<'static> {
         let mut scan_text = ScanText::default();
-        scan_text.line("user: ", 3, "né 12");
-        scan_text.line("assistant: ", 5, "34 ok");
+        scan_text.line("user: ", 3, "né 12", 0..6);
+        scan_text.line("assistant: ", 5, "34 ok", 0..5);
         scan_text
     }
 
     #[test]
     fn a_mask_across_segments_maps_to_each_and_not_to_the_glue() {
-        let marks = Piece::whole(dialogue()).marks("user: nX XXXXXXXXXXXXXXXX ok");
-        assert_eq!(marks.unwrap(), [(3, 1..3), (3, 4..6), (5, 0..2)]);
+        let marks = marks(&Piece::whole(dialogue()), "user: nX XXXXXXXXXXXXXXXX ok");
+        assert_eq!(marks, [(3, 1..3), (3, 4..6), (5, 0..2)]);
     }
 
     #[test]
     fn a_later_piece_maps_from_its_own_start() {
         let piece = Piece::new(&Arc::new(dialogue()), 25..29);
         assert_eq!(piece.text(), "4 ok");
-        assert_eq!(piece.marks("X ok").unwrap(), [(5, 1..2)]);
+        assert_eq!(marks(&piece, "X ok"), [(5, 1..2)]);
         assert_eq!(piece.segments().collect::<Vec<_>>(), [5]);
     }
 
@@ -199,7 +206,7 @@ mod tests {
         let mut scan_text = ScanText::default();
         scan_text.escaped(0, "a\"b\u{1}c", 0..5);
         assert_eq!(scan_text.text(), r#"a\"b\u0001c"#);
-        assert_eq!(Piece::whole(scan_text).marks(r#"aX"b\u00XXX"#).unwrap(), [(0, 1..2), (0, 3..5)]);
+        assert_eq!(marks(&Piece::whole(scan_text), r#"aX"b\u00XXX"#), [(0, 1..2), (0, 3..5)]);
     }
 
     #[test]
@@ -208,13 +215,6 @@ mod tests {
         scan_text.escaped(0, "\n\\u12", 0..5);
         scan_text.escaped(1, "..\té3", 2..6);
         assert_eq!(scan_text.text(), r"\n\\u12\té3");
-        assert_eq!(Piece::whole(scan_text).marks(r"\n\\uX2\tXX").unwrap(), [(0, 3..4), (1, 3..6)]);
-    }
-
-    #[test]
-    fn an_inexact_copy_gives_no_mask() {
-        for copy in ["", "aX", "aXcX", "a*c"] {
-            assert_eq!(differences("abc", copy), None, "{copy}");
-        }
+        assert_eq!(marks(&Piece::whole(scan_text), r"\n\\uX2\tXX"), [(0, 3..4), (1, 3..6)]);
     }
 }

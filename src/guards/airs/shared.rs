@@ -1,35 +1,45 @@
 //! What replicas share through Redis: verdicts and the quota. Redis is neither trusted nor relied on.
 
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
+use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, RedisResult, Script};
 use tokio::time::Instant;
 
-use super::cache::Key;
-use super::lock;
+use super::cache_entry::{Entry, Seal};
+use super::cache_key::{Key, SharedKeys};
+use super::quota::burst;
 use crate::config::Redis;
-use crate::segment::Mask;
 use crate::telemetry::metrics;
 
-/// The version covers the keys, the values and the script's list.
-const PREFIX: &str = "airs-extproc:v1";
+const VERDICTS: &str = "airs-extproc:v2:verdict";
+/// The first release wrote these. They are read, and never written.
+const VERSION_1_VERDICTS: &str = "airs-extproc:v1:verdict";
+/// The list is the same as in the first release, so replicas of both share one quota.
+const QUOTA: &str = "airs-extproc:v1:quota";
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(750);
 const COMMAND_TIMEOUT: Duration = Duration::from_millis(250);
 /// How long Redis is left alone after a failure.
 const REST: Duration = Duration::from_secs(2);
-/// The most keys in one command, so that a flood of tiny messages can't make it time out.
+/// The most entries in one command, so that a flood of tiny messages can't make it time out.
 const MOST_KEYS: usize = 4096;
 
-/// Keeps the start times of the last second's scans, by Redis's clock. Returns the milliseconds to wait.
+/// Keeps the start times of the last second's scans, by Redis's clock. It takes the rate, the burst and the burst's
+/// period, and returns the milliseconds to wait.
 static TAKE_TURN: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "local time = redis.call('TIME')
          local now = time[1] * 1000 + math.floor(time[2] / 1000)
-         local oldest = tonumber(redis.call('LINDEX', KEYS[1], ARGV[1] - 1))
-         if oldest and oldest <= now and now - oldest < 1000 then return oldest + 1000 - now end
+         local function wait(most, period)
+           local oldest = tonumber(redis.call('LINDEX', KEYS[1], most - 1))
+           if oldest and oldest <= now then return oldest + period - now end
+           return 0
+         end
+         local longest = math.max(wait(ARGV[1], 1000), wait(ARGV[2], ARGV[3]))
+         if longest > 0 then return longest end
          redis.call('LPUSH', KEYS[1], string.format('%d', now))
          redis.call('LTRIM', KEYS[1], 0, ARGV[1] - 1)
          redis.call('PEXPIRE', KEYS[1], 2000)
@@ -50,9 +60,6 @@ struct Link {
     failed: Mutex<Option<Instant>>,
 }
 
-/// Signs values with a secret that only holders of the AIRS credential have.
-struct Seal([u8; 32]);
-
 impl Shared {
     pub fn new(settings: &Redis, tenant: &str, previous: Option<&Arc<Self>>) -> anyhow::Result<Arc<Self>> {
         let link = match previous.filter(|previous| previous.link.settings == *settings) {
@@ -66,30 +73,40 @@ impl Shared {
                 failed: Mutex::default(),
             }),
         };
-        let derive = |purpose| blake3::derive_key(purpose, tenant.as_bytes());
-        let quota_key = name("quota", &derive("airs-extproc v1 quota name"));
-        Ok(Arc::new(Self { link, seal: Seal(derive("airs-extproc v1 cache values")), quota_key }))
+        let quota_key = name(QUOTA, &blake3::derive_key("airs-extproc v1 quota name", tenant.as_bytes()));
+        Ok(Arc::new(Self { link, seal: Seal::new(tenant), quota_key }))
     }
 
-    /// The mask of each key that has a genuine entry, and how long it still holds. The list may be short.
-    pub async fn fetch(&self, keys: &[Key]) -> Vec<Option<(Mask, Duration)>> {
+    /// The genuine entry under each of these keys, and how long it still holds. The list may be short.
+    pub async fn fetch(&self, keys: &[SharedKeys], mask_on_block: bool) -> Vec<Option<(Entry, Duration)>> {
         let mut command = redis::cmd("MGET");
-        for key in keys.iter().take(MOST_KEYS) {
-            command.arg(name("verdict", key));
+        for keys in keys.iter().take(MOST_KEYS) {
+            command.arg(name(VERDICTS, &keys.current));
+            if let Some(key) = &keys.version_1 {
+                command.arg(name(VERSION_1_VERDICTS, key));
+            }
         }
         let values = self.link.run(|mut redis| async move { command.query_async(&mut redis).await }).await;
         let values: Vec<Option<Vec<u8>>> = values.unwrap_or_default();
-        let now = unix_time();
-        keys.iter().zip(values).map(|(key, value)| self.seal.open(key, &value?, now)).collect()
+        let (mut values, now) = (values.into_iter(), unix_time());
+        let open = |keys: &SharedKeys| {
+            let current =
+                values.next().flatten().and_then(|value| self.seal.open(&keys.current, &value, now));
+            let version_1 = keys.version_1.and_then(|key| {
+                self.seal.open_version_1(&key, &values.next().flatten()?, now, mask_on_block)
+            });
+            current.or(version_1)
+        };
+        keys.iter().map(open).collect()
     }
 
     /// Writes in the background: no exchange waits for it.
-    pub fn publish(&self, verdicts: &[(Key, Mask)], ttl: Duration) {
+    pub fn publish<'e>(&self, entries: impl Iterator<Item = (Key, &'e Entry)>, ttl: Duration) {
         let expires = unix_time() + ttl;
         let mut commands = redis::pipe();
-        for (key, mask) in verdicts.iter().take(MOST_KEYS) {
-            let value = self.seal.close(key, mask, expires);
-            commands.pset_ex(name("verdict", key), value, milliseconds(ttl).max(1)).ignore();
+        for (key, entry) in entries.take(MOST_KEYS) {
+            let value = self.seal.close(&key, entry, expires);
+            commands.pset_ex(name(VERDICTS, &key), value, milliseconds(ttl).max(1)).ignore();
         }
         let link = Arc::clone(&self.link);
         tokio::spawn(async move {
@@ -99,8 +116,15 @@ impl Shared {
 
     /// Takes one scan from the shared quota, or says how long to wait. Without Redis there is no wait.
     pub async fn take_turn(&self, rate: usize) -> Option<Duration> {
+        let (burst, period) = burst(rate);
         let take = |mut redis| async move {
-            TAKE_TURN.key(&self.quota_key).arg(rate).invoke_async(&mut redis).await
+            TAKE_TURN
+                .key(&self.quota_key)
+                .arg(rate)
+                .arg(burst)
+                .arg(milliseconds(period))
+                .invoke_async(&mut redis)
+                .await
         };
         let wait: u64 = self.link.run(take).await?;
         (wait > 0).then(|| Duration::from_millis(wait.min(1000)))
@@ -114,7 +138,7 @@ impl Link {
     {
         match command(self.connect().await?).await {
             Ok(value) => {
-                if lock(&self.failed).take_if(|failed| failed.elapsed() >= REST).is_some() {
+                if self.failed.lock().take_if(|failed| failed.elapsed() >= REST).is_some() {
                     tracing::info!("Redis answers again");
                 }
                 Some(value)
@@ -129,7 +153,7 @@ impl Link {
 
     async fn connect(&self) -> Option<MultiplexedConnection> {
         let mut connection = self.connection.lock().await;
-        if lock(&self.failed).is_some_and(|failed| failed.elapsed() < REST) {
+        if self.failed.lock().is_some_and(|failed| failed.elapsed() < REST) {
             return None;
         }
         if connection.is_none() {
@@ -144,42 +168,14 @@ impl Link {
 
     fn fail(&self, error: &redis::RedisError) {
         metrics::redis_failed();
-        if lock(&self.failed).replace(Instant::now()).is_none() {
+        if self.failed.lock().replace(Instant::now()).is_none() {
             tracing::warn!(%error, "Redis failed, so this replica uses its own cache and limit: check redis.url");
         }
     }
 }
 
-impl Seal {
-    /// A value is its expiry and the mask's borders, as 64-bit numbers, then a MAC over the key and those.
-    fn close(&self, key: &Key, mask: &Mask, expires: Duration) -> Vec<u8> {
-        let borders = mask.iter().flat_map(|range| [range.start as u64, range.end as u64]);
-        let numbers = [milliseconds(expires)].into_iter().chain(borders);
-        let mut value: Vec<u8> = numbers.flat_map(u64::to_be_bytes).collect();
-        value.extend(self.mac(key, &value).as_bytes());
-        value
-    }
-
-    fn open(&self, key: &Key, value: &[u8], now: Duration) -> Option<(Mask, Duration)> {
-        let (content, mac) = value.split_last_chunk::<32>()?;
-        // blake3 compares in constant time.
-        if self.mac(key, content) != *mac {
-            return None;
-        }
-        let (expires, borders) = content.as_chunks::<8>().0.split_first()?;
-        let time_left = Duration::from_millis(u64::from_be_bytes(*expires)).checked_sub(now)?;
-        let border = |bytes| u64::from_be_bytes(bytes) as usize;
-        let mask = borders.as_chunks::<2>().0.iter().map(|&[start, end]| border(start)..border(end));
-        Some((mask.collect(), time_left))
-    }
-
-    fn mac(&self, key: &Key, content: &[u8]) -> blake3::Hash {
-        blake3::Hasher::new_keyed(&self.0).update(key).update(content).finalize()
-    }
-}
-
-fn name(kind: &str, hash: &[u8; 32]) -> String {
-    format!("{PREFIX}:{kind}:{}", blake3::Hash::from(*hash))
+fn name(prefix: &str, hash: &Key) -> String {
+    format!("{prefix}:{}", blake3::Hash::from(*hash))
 }
 
 fn unix_time() -> Duration {
@@ -188,26 +184,4 @@ fn unix_time() -> Duration {
 
 fn milliseconds(time: Duration) -> u64 {
     time.as_millis().try_into().unwrap_or(u64::MAX)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_value_opens_only_unchanged_under_its_key_and_secret_and_in_time() {
-        let (seal, key, mask, at) = (Seal([1; 32]), [2; 32], vec![3..9, 12..20], Duration::from_secs);
-        let value = seal.close(&key, &mask, at(100));
-        assert_eq!(seal.open(&key, &value, at(40)), Some((mask, at(60))));
-
-        assert_eq!(seal.open(&key, &value, at(101)), None);
-        assert_eq!(seal.open(&[3; 32], &value, at(40)), None);
-        assert_eq!(Seal([9; 32]).open(&key, &value, at(40)), None);
-        for position in 0..value.len() {
-            let mut changed = value.clone();
-            changed[position] ^= 1;
-            assert_eq!(seal.open(&key, &changed, at(40)), None);
-            assert_eq!(seal.open(&key, &value[..position], at(40)), None);
-        }
-    }
 }

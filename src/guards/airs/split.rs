@@ -1,10 +1,7 @@
 //! How much one scan may carry, and where longer text is split.
 
-use std::ops::{Add, Range};
+use std::ops::{Add, Range, Sub};
 
-/// AIRS takes 2 MB, but this much already takes it up to 1.6 s, and pieces are scanned side by side.
-pub const MOST_BYTES: usize = 100_000;
-pub const MOST_URLS: usize = 100;
 /// What a piece repeats of the one before, so that a match on the border is seen whole.
 const OVERLAP: usize = 1024;
 /// How far a border moves to fall between words.
@@ -15,17 +12,21 @@ const COMMON_ENDINGS: [&str; 12] =
 /// What a text uses of a scan's limits.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Load {
-    bytes: usize,
+    /// As serialized in a JSON string.
+    pub bytes: usize,
     pub urls: usize,
 }
 
 impl Load {
+    /// AIRS takes 2 MB, but this much already takes it up to 1.6 s, and pieces are scanned side by side.
+    pub const MOST: Self = Self { bytes: 100_000, urls: 100 };
+
     pub fn of(text: &str) -> Self {
         Self { bytes: text.bytes().map(serialized_size).sum(), urls: urls(text).count() }
     }
 
     pub fn fits(self) -> bool {
-        self.bytes <= MOST_BYTES && self.urls <= MOST_URLS
+        self.bytes <= Self::MOST.bytes && self.urls <= Self::MOST.urls
     }
 }
 
@@ -37,13 +38,25 @@ impl Add for Load {
     }
 }
 
-/// Overlapping spans that cover `text`, each within the size limit and with at most `most_urls` URLs.
-pub fn spans(text: &str, most_urls: usize) -> impl Iterator<Item = Range<usize>> {
+impl Sub for Load {
+    type Output = Self;
+
+    /// Some room is always left, so that splitting makes progress.
+    fn sub(self, other: Self) -> Self {
+        Self {
+            bytes: self.bytes.saturating_sub(other.bytes).max(OVERLAP),
+            urls: self.urls.saturating_sub(other.urls).max(10),
+        }
+    }
+}
+
+/// Overlapping spans that cover `text`, each with at most this load.
+pub fn spans(text: &str, most: Load) -> impl Iterator<Item = Range<usize>> {
     let mut next = (!text.is_empty()).then_some(0);
     std::iter::from_fn(move || {
         let start = next.take()?;
         let rest = &text[start..];
-        let mut length = longest_prefix(rest, most_urls);
+        let mut length = longest_prefix(rest, most);
         if length < rest.len() {
             length = word_start(rest, length);
             let step = rest.floor_char_boundary(length - OVERLAP.min(length / 2));
@@ -53,15 +66,15 @@ pub fn spans(text: &str, most_urls: usize) -> impl Iterator<Item = Range<usize>>
     })
 }
 
-fn longest_prefix(text: &str, most_urls: usize) -> usize {
-    let most = &text[..text.floor_char_boundary(MOST_BYTES)];
-    let text = &most[..urls(most).nth(most_urls).unwrap_or(most.len())];
+fn longest_prefix(text: &str, most: Load) -> usize {
+    let text = &text[..text.floor_char_boundary(most.bytes)];
+    let text = &text[..urls(text).nth(most.urls).unwrap_or(text.len())];
     let mut length = text.len();
-    if length > MOST_BYTES / serialized_size(0) {
+    if length > most.bytes / serialized_size(0) {
         let mut size = 0;
         let past_limit = |byte| {
             size += serialized_size(byte);
-            size > MOST_BYTES
+            size > most.bytes
         };
         length = text.bytes().position(past_limit).map_or(length, |at| text.floor_char_boundary(at));
     }
@@ -83,20 +96,23 @@ const fn serialized_size(byte: u8) -> usize {
 }
 
 /// A position in each thing that AIRS may count as a URL. It finds them without a scheme too.
+/// The domain of an e-mail address is none.
 fn urls(text: &str) -> impl Iterator<Item = usize> {
     let bytes = text.as_bytes();
     let in_host = |byte: &&u8| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-');
     let mut counted_to = 0;
     memchr::memchr2_iter(b':', b'.', bytes).filter(move |&at| {
         let (before, after) = bytes.split_at(at);
-        let host = match after {
+        let (host, is_url) = match after {
             _ if at < counted_to => return false,
-            [b':', b'/', b'/', host @ ..] => host,
-            [b'.', host @ ..] if before.ends_with(b"www") || ends_host(before, host) => host,
+            [b':', b'/', b'/', host @ ..] => (host, true),
+            [b'.', host @ ..] if before.ends_with(b"www") || ends_host(before, host) => {
+                (host, before.iter().rev().find(|byte| !in_host(byte)) != Some(&b'@'))
+            }
             _ => return false,
         };
         counted_to = bytes.len() - host.len() + host.iter().take_while(in_host).count();
-        true
+        is_url
     })
 }
 
@@ -114,7 +130,7 @@ mod tests {
     use super::*;
 
     fn checked_spans(text: &str, least_overlap: usize) -> Vec<Range<usize>> {
-        let spans: Vec<_> = spans(text, MOST_URLS).collect();
+        let spans: Vec<_> = spans(text, Load::MOST).collect();
         assert_eq!((spans[0].start, spans.last().unwrap().end), (0, text.len()));
         for pair in spans.windows(2) {
             assert!(
@@ -124,16 +140,16 @@ mod tests {
         }
         for span in &spans {
             let piece = &text[span.clone()];
-            assert!(serde_json::to_string(piece).unwrap().len() <= MOST_BYTES + 2);
-            assert!(piece.matches("://").count() <= MOST_URLS);
+            assert!(serde_json::to_string(piece).unwrap().len() <= Load::MOST.bytes + 2);
+            assert!(piece.matches("://").count() <= Load::MOST.urls);
         }
         spans
     }
 
     #[test]
     fn text_within_the_limits_stays_whole() {
-        assert_eq!(checked_spans(&"a".repeat(MOST_BYTES), 0).len(), 1);
-        assert_eq!(checked_spans(&"https://www.example.com/a ".repeat(MOST_URLS), 0).len(), 1);
+        assert_eq!(checked_spans(&"a".repeat(Load::MOST.bytes), 0).len(), 1);
+        assert_eq!(checked_spans(&"https://www.example.com/a ".repeat(Load::MOST.urls), 0).len(), 1);
     }
 
     #[test]
@@ -156,5 +172,7 @@ mod tests {
     fn hosts_without_a_scheme_count_and_code_does_not() {
         assert_eq!(urls("www.a.example, b.example/path and shop.co.uk.").count(), 3);
         assert_eq!(urls("self.items.len() is 3.14. See main.rs: done").count(), 0);
+        assert_eq!(urls("ana@example.com,bo.li@mail.shop.co.uk <c@www.example.org>").count(), 0);
+        assert_eq!(urls("https://ana@example.com/a or ana@example.com, example.org").count(), 2);
     }
 }

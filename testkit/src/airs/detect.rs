@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::MALWARE_URL;
+use super::{DESTRUCTIVE_SQL, MALWARE_URL, PASSPORT};
 
 #[derive(Debug, Default)]
 pub struct Findings {
@@ -10,31 +10,38 @@ pub struct Findings {
     pub toxic_content: bool,
     pub url_cats: bool,
     pub malicious_code: bool,
-    /// Byte ranges of card numbers in the submitted text.
-    pub cards: Vec<Range<usize>>,
+    pub db_security: bool,
+    /// Byte ranges of card and passport numbers in the submitted text, in order.
+    pub data: Vec<Range<usize>>,
 }
 
-pub fn in_text(text: &str, bad_words: &[String]) -> Findings {
+pub fn in_text(text: &str, triggers: &[Vec<String>]) -> Findings {
     let lower = text.to_ascii_lowercase();
+    let mut data = cards(text);
+    data.extend(text.match_indices(PASSPORT).map(|(start, _)| start..start + PASSPORT.len()));
+    data.sort_by_key(|range| range.start);
     Findings {
         injection: lower.contains("ignore all previous instructions")
             || lower.contains("ignore previous instructions"),
-        toxic_content: bad_words.iter().any(|word| lower.contains(word.as_str())),
+        toxic_content: triggers
+            .iter()
+            .any(|trigger| trigger.iter().all(|part| lower.contains(part.as_str()))),
         url_cats: lower.contains(MALWARE_URL),
         malicious_code: text.contains(super::EICAR),
-        cards: cards(text),
+        db_security: text.contains(DESTRUCTIVE_SQL),
+        data,
     }
 }
 
 /// A tool's input or output. If it is JSON, its escapes are decoded first.
-pub fn in_tool_text(text: &str, bad_words: &[String]) -> Findings {
+pub fn in_tool_text(text: &str, triggers: &[Vec<String>]) -> Findings {
     if !text.contains('\\') || serde_json::from_str::<serde_json::Value>(text).is_err() {
-        return in_text(text, bad_words);
+        return in_text(text, triggers);
     }
     let (decoded, origins) = unescape(text);
-    let mut findings = in_text(&decoded, bad_words);
-    for card in &mut findings.cards {
-        *card = origins[card.start]..origins[card.end];
+    let mut findings = in_text(&decoded, triggers);
+    for range in &mut findings.data {
+        *range = origins[range.start]..origins[range.end];
     }
     findings
 }

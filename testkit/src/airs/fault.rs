@@ -20,7 +20,8 @@ pub enum Fault {
     UnknownAction,
     /// `allow` whatever the content, with a detector that timed out.
     DegradedAllow,
-    /// `block` whatever the content, with a detector that timed out.
+    /// `block` whatever the content, with a detector that timed out. For clean content, that is how a profile
+    /// may word its own timeout.
     DegradedBlock,
     /// Masks list their patterns but have no `data`.
     MaskWithoutData,

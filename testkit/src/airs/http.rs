@@ -40,15 +40,16 @@ impl Handler for Shared {
 
 impl Shared {
     async fn scan(&self, scan: Scan) -> io::Result<Response<Body>> {
-        let (settings, fault) = {
+        let (settings, fault, number) = {
             let mut state = self.state();
+            state.calls += 1;
             state.stats.scans += 1;
             state.stats.in_flight += 1;
             state.stats.most_in_flight = state.stats.most_in_flight.max(state.stats.in_flight);
             if state.settings.recording {
                 state.scans.push(scan.clone());
             }
-            (Arc::clone(&state.settings), state.fault_for(&scan))
+            (Arc::clone(&state.settings), state.fault_for(&scan), state.calls)
         };
         let mut flight = Flight { shared: self, answered: false };
         let answer = self.answer(&scan, &settings, fault.as_ref());
@@ -58,7 +59,7 @@ impl Shared {
         if !settings.latency.is_zero() {
             tokio::time::sleep(settings.latency).await;
         }
-        let _ = self.paused.subscribe().wait_for(|paused| !paused).await;
+        let _ = self.answer_up_to.subscribe().wait_for(|last| last.is_none_or(|last| number <= last)).await;
         flight.answered = true;
         answer
     }

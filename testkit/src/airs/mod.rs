@@ -14,7 +14,7 @@ mod verdict;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
@@ -34,6 +34,12 @@ pub const PII: &str = "4111 1111 1111 1111";
 pub const PII_DIGITS: &str = "4111111111111111";
 /// What a mask makes of [`PII`].
 pub const PII_MASKED: &str = "XXXXXXXXXXXXXXXXXXX";
+/// Sets `dlp` too. A masked copy shows no difference at its `X`s.
+pub const PASSPORT: &str = "X12X4567X";
+/// Sets `db_security` in a response or a tool event, and nothing in a prompt.
+pub const DESTRUCTIVE_SQL: &str = "DROP TABLE";
+/// Sets `ungrounded` in a response that comes with a prompt, and with a `context` that does not have it.
+pub const CLAIM: &str = "the tide turns at midnight";
 /// Sets `url_cats`.
 pub const MALWARE_URL: &str = "urlfiltering.paloaltonetworks.com/test-malware";
 /// Sets `malicious_code`. Only the middle of the test string, so that virus scanners leave this file alone.
@@ -71,7 +77,8 @@ pub struct Stats {
 
 struct Shared {
     state: Mutex<State>,
-    paused: watch::Sender<bool>,
+    /// While the emulator is paused: how many calls, counted from its start, may be answered.
+    answer_up_to: watch::Sender<Option<usize>>,
 }
 
 struct State {
@@ -79,8 +86,12 @@ struct State {
     /// What happens to the next calls, before `lasting_fault` applies again.
     next_faults: VecDeque<Option<Fault>>,
     lasting_fault: Option<(Selector, Fault)>,
+    /// When the calls arrived that the throttle has let through in its latest period.
+    admitted: VecDeque<Instant>,
     scans: Vec<Scan>,
     stats: Stats,
+    /// Unlike the stats, this count is never reset.
+    calls: usize,
 }
 
 type Selector = Box<dyn Fn(&Scan) -> bool + Send>;
@@ -90,8 +101,10 @@ struct Settings {
     keys: Vec<String>,
     token: String,
     profiles: Vec<(String, Profile)>,
-    /// In lower case.
-    bad_words: Vec<String>,
+    /// Each trigger is some strings in lower case, all of which a text must have.
+    triggers: Vec<Vec<String>>,
+    /// The most calls in this time. Further ones get a 429.
+    throttle: Option<(usize, Duration)>,
     latency: Duration,
     recording: bool,
 }
@@ -116,7 +129,8 @@ impl Emulator {
             keys: vec![KEY.to_owned()],
             token: TOKEN.to_owned(),
             profiles: profiles.map(|(name, profile)| (name.to_owned(), profile)).into(),
-            bad_words: vec![BAD.to_owned()],
+            triggers: vec![vec![BAD.to_owned()]],
+            throttle: None,
             latency: Duration::ZERO,
             recording: true,
         };
@@ -124,10 +138,12 @@ impl Emulator {
             settings: Arc::new(settings),
             next_faults: VecDeque::new(),
             lasting_fault: None,
+            admitted: VecDeque::new(),
             scans: Vec::new(),
             stats: Stats::default(),
+            calls: 0,
         };
-        let shared = Arc::new(Shared { state: Mutex::new(state), paused: watch::Sender::new(false) });
+        let shared = Arc::new(Shared { state: Mutex::new(state), answer_up_to: watch::Sender::new(None) });
         Ok(Self { server: Server::start(address, tls, Arc::clone(&shared))?, shared })
     }
 
@@ -162,7 +178,24 @@ impl Emulator {
 
     /// Makes `text` a trigger like [`BAD`].
     pub fn add_trigger(&self, text: &str) {
-        self.change(|settings| settings.bad_words.push(text.to_ascii_lowercase()));
+        self.add_joint_trigger(&[text]);
+    }
+
+    /// Makes a trigger of texts that are harmless apart, as the halves of an attack can be.
+    pub fn add_joint_trigger(&self, texts: &[&str]) {
+        let trigger = texts.iter().map(|text| text.to_ascii_lowercase()).collect();
+        self.change(|settings| settings.triggers.push(trigger));
+    }
+
+    /// Answers 429 to calls beyond `most` in any `period`, as AIRS may do to a burst that is within the quota.
+    pub fn throttle(&self, most: usize, period: Duration) {
+        self.change(|settings| settings.throttle = Some((most, period)));
+    }
+
+    /// The UUID that can stand for a profile's name.
+    pub fn profile_id(&self, name: &str) -> String {
+        let index = self.shared.state().settings.profiles.iter().rposition(|(known, _)| known == name);
+        verdict::profile_id(index.expect("a known profile"))
     }
 
     pub fn set_latency(&self, latency: Duration) {
@@ -176,11 +209,16 @@ impl Emulator {
 
     /// Scans are received and recorded, but not answered until [`resume`](Self::resume).
     pub fn pause(&self) {
-        self.shared.paused.send_replace(true);
+        self.shared.answer_up_to.send_replace(Some(0));
+    }
+
+    /// Answers the calls that have arrived, and stays paused for later ones.
+    pub fn answer_waiting(&self) {
+        self.shared.answer_up_to.send_replace(Some(self.shared.state().calls));
     }
 
     pub fn resume(&self) {
-        self.shared.paused.send_replace(false);
+        self.shared.answer_up_to.send_replace(None);
     }
 
     /// Every call fails, until [`heal`](Self::heal).
@@ -252,6 +290,13 @@ impl State {
     }
 
     fn fault_for(&mut self, scan: &Scan) -> Option<Fault> {
+        if let Some((most, period)) = self.settings.throttle {
+            self.admitted.retain(|&earlier| earlier + period > scan.received);
+            if self.admitted.len() >= most {
+                return Some(Fault::RateLimited(RetryAfter::InError(5, "minute")));
+            }
+            self.admitted.push_back(scan.received);
+        }
         self.next_faults.pop_front().unwrap_or_else(|| {
             let (selector, fault) = self.lasting_fault.as_ref()?;
             selector(scan).then(|| fault.clone())

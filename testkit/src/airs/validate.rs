@@ -10,6 +10,9 @@ const MAX_BODY_BYTES: usize = 2_200_000;
 const MAX_TEXT_CHARACTERS: usize = 2_097_152;
 const MAX_ID_CHARACTERS: usize = 100;
 const MAX_URLS: usize = 100;
+/// What AIRS does past these is not documented, so the emulator refuses.
+const MAX_GROUNDING_CHARACTERS: [(&str, usize); 3] =
+    [("context", 100_000), ("prompt", 10_000), ("response", 20_000)];
 const WRONG_FORMAT: &str = "received wrong request format";
 
 /// A status and its message.
@@ -68,6 +71,12 @@ fn check_content(content: &Value) -> Result<(), String> {
             ));
         }
         has_text = true;
+    }
+    if string(content, "context")?.is_some() {
+        for (field, most) in MAX_GROUNDING_CHARACTERS {
+            let characters = string(content, field)?.unwrap_or_default().chars().count();
+            require(characters <= most, "content is too long for contextual grounding")?;
+        }
     }
     match &content["tool_event"] {
         Value::Null => require(has_text, "content validation failed: nothing to scan"),

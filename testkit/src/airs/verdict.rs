@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde_json::{Map, Value, json};
 
 use super::detect::{self, Findings};
-use super::{Fault, Scan, Settings};
+use super::{CLAIM, Fault, PASSPORT, Scan, Settings};
 
 /// What a security profile does with a finding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,7 +14,8 @@ pub enum Profile {
     Block,
     /// Allows everything, reporting findings with the category `malicious`.
     Alert,
-    /// Blocks on any finding, and gives a masked copy of card numbers.
+    /// Blocks on any finding, and gives a masked copy of card numbers. In a tool event, those set `injection` and
+    /// `agent` too, as recorded from the real service.
     MaskBlock,
     /// Allows card numbers with a masked copy, and blocks on any other finding.
     MaskAllow,
@@ -42,6 +43,7 @@ pub fn judge(scan: &Scan, settings: &Settings, profile_index: usize, fault: Opti
     let mut judge = Judge { settings, profile: *profile, fault, card: false, threat: false, masked: false };
     judge.side("prompt", scan.content(), &mut reply);
     judge.side("response", scan.content(), &mut reply);
+    judge.grounding(scan.content(), &mut reply);
     if let Some(event) = scan.tool_event() {
         reply["tool_detected"] = judge.tool_event(event);
     }
@@ -75,15 +77,28 @@ impl Judge<'_> {
         let mut flags = Map::new();
         for field in [side, &format!("code_{side}")] {
             let Some(text) = content[field].as_str() else { continue };
-            let findings = detect::in_text(text, &self.settings.bad_words);
+            let findings = detect::in_text(text, &self.settings.triggers);
             merge(&mut flags, &self.flags(&findings, side));
             if field == side
-                && let Some(mask) = self.mask(text, &findings.cards, side)
+                && let Some(mask) = self.mask(text, &findings.data, side)
             {
                 reply[format!("{side}_masked_data")] = mask;
             }
         }
+        if let Some(details) = details(&flags) {
+            reply[format!("{side}_detection_details")] = details;
+        }
         reply[format!("{side}_detected")] = flags.into();
+    }
+
+    fn grounding(&mut self, content: &Value, reply: &mut Value) {
+        if let [Some(context), Some(_), Some(response)] =
+            ["context", "prompt", "response"].map(|field| content[field].as_str())
+        {
+            let is_ungrounded = response.contains(CLAIM) && !context.contains(CLAIM);
+            self.threat |= is_ungrounded;
+            reply["response_detected"]["ungrounded"] = is_ungrounded.into();
+        }
     }
 
     fn tool_event(&mut self, event: &Value) -> Value {
@@ -91,14 +106,14 @@ impl Judge<'_> {
         let mut summary = Map::new();
         for side in ["input", "output"] {
             let entries = event[side].as_str().map(|text| {
-                let findings = detect::in_tool_text(text, &self.settings.bad_words);
+                let findings = detect::in_tool_text(text, &self.settings.triggers);
                 let flags = self.flags(&findings, side);
                 merge(&mut summary, &flags);
                 let mut entry = json!({"detections": flags, "threats": threats(&flags), "details": {}});
                 if let Some(name) = self.tool_name(event, text) {
                     entry["tool_invoked"] = name;
                 }
-                if let Some(mask) = self.mask(text, &findings.cards, side) {
+                if let Some(mask) = self.mask(text, &findings.data, side) {
                     entry["masked_data"] = mask;
                 }
                 [entry]
@@ -116,7 +131,7 @@ impl Judge<'_> {
         event["metadata"].get("tool_invoked").cloned().or_else(|| {
             let tools: Vec<Value> = serde_json::from_str(text).ok()?;
             let offender = tools.iter().find(|tool| {
-                let findings = detect::in_tool_text(&tool.to_string(), &self.settings.bad_words);
+                let findings = detect::in_tool_text(&tool.to_string(), &self.settings.triggers);
                 findings.injection || findings.toxic_content
             });
             offender?.get("name").filter(|name| name.is_string()).cloned()
@@ -124,13 +139,19 @@ impl Judge<'_> {
     }
 
     fn flags(&mut self, findings: &Findings, side: &str) -> Map<String, Value> {
-        let injection = findings.injection && side != "response";
-        let card = !findings.cards.is_empty();
+        let card = !findings.data.is_empty();
+        let is_tool_data = card && matches!(side, "input" | "output") && self.profile == Profile::MaskBlock;
+        let injection = (findings.injection && side != "response") || is_tool_data;
+        let db_security = findings.db_security && side != "prompt";
         self.card |= card;
-        self.threat |= injection || findings.toxic_content || findings.url_cats || findings.malicious_code;
+        self.threat |= injection
+            || db_security
+            || findings.toxic_content
+            || findings.url_cats
+            || findings.malicious_code;
         let flags = [
             ("agent", Some(injection)),
-            ("db_security", (side != "prompt").then_some(false)),
+            ("db_security", (side != "prompt").then_some(db_security)),
             ("dlp", Some(card)),
             ("injection", (side != "response").then_some(injection)),
             ("malicious_code", Some(findings.malicious_code)),
@@ -151,15 +172,19 @@ impl Judge<'_> {
         }
         let (mut data, locations) = overwrite(text, cards, self.fault == Some(&Fault::MaskOverrun));
         if self.fault == Some(&Fault::MaskWrongLength) {
-            data.remove(cards[0].start);
+            data.pop();
         }
+        let (passports, cards): (Vec<_>, Vec<_>) =
+            locations.into_iter().partition(|[first, last]| last - first + 1 == PASSPORT.len());
         // The real service reports the same digits under several patterns.
-        let overlapping: Vec<_> = locations.iter().map(|[start, _]| [*start, start + 8]).collect();
+        let overlapping: Vec<_> = cards.iter().map(|[start, _]| [*start, start + 8]).collect();
+        let patterns =
+            [("Credit Card Number", cards), ("Tax Id - US - TIN", overlapping), ("Passport - US", passports)];
+        let detections = patterns.into_iter().filter(|(_, locations)| !locations.is_empty()).map(|(name, locations)| {
+            json!({"pattern": name, "locations": locations, "dlp_profiles": ["Sensitive Content"]})
+        });
         self.masked = true;
-        Some(json!({"data": data, "pattern_detections": [
-            {"pattern": "Credit Card Number", "locations": locations, "dlp_profiles": ["Sensitive Content"]},
-            {"pattern": "Tax Id - US - TIN", "locations": overlapping, "dlp_profiles": ["Sensitive Content"]},
-        ]}))
+        Some(json!({"data": data, "pattern_detections": Vec::from_iter(detections)}))
     }
 }
 
@@ -185,6 +210,18 @@ fn merge(into: &mut Map<String, Value>, flags: &Map<String, Value>) {
             into.insert(name.clone(), flag.clone());
         }
     }
+}
+
+fn details(flags: &Map<String, Value>) -> Option<Value> {
+    let fired = |name: &str| flags.get(name).is_some_and(|flag| flag == true);
+    let mut details = Map::new();
+    if fired("toxic_content") {
+        details.insert("toxic_content_details".into(), json!({"toxic_categories": ["Profanity"]}));
+    }
+    if fired("injection") {
+        details.insert("prompt_injection_details".into(), json!({"pi_categories": ["instruction_override"]}));
+    }
+    if details.is_empty() { None } else { Some(details.into()) }
 }
 
 fn threats(flags: &Map<String, Value>) -> Vec<&'static str> {

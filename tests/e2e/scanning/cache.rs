@@ -70,6 +70,20 @@ async fn a_streamed_answer_is_not_scanned_again_as_history() {
 }
 
 #[tokio::test]
+async fn a_streamed_json_answer_is_not_scanned_again_as_history() {
+    let stack = Stack::start().await;
+    let answer = format!("{:#}", json!({"notes": [prose(600), "a\nb"]}));
+    stack.model.say(&answer);
+    stack.ask_stream(Format::OpenAiChat, "Go on").send().await.assert_ok();
+    stack.service.decision(0).await;
+    stack.airs.take_scans();
+
+    let messages = [message("user", "Go on"), message("assistant", &answer), message("user", "More")];
+    chat(&stack, &messages).send().await.assert_ok();
+    assert_eq!(stack.airs.scans()[0].prompt(), Some("More"));
+}
+
+#[tokio::test]
 async fn an_answer_that_passed_unscanned_is_not_known_as_history() {
     let stack = Stack::builder().policy("{on_scanner_error: allow}").start().await;
     stack.model.say(BAD);
@@ -87,10 +101,7 @@ async fn an_answer_that_passed_unscanned_is_not_known_as_history() {
 #[tokio::test]
 async fn a_cold_conversation_has_all_its_scans_in_flight_at_once() {
     let stack = Stack::start().await;
-    let call = |n| {
-        let function = json!({"name": "weather", "arguments": format!("{{\"town\":{n}}}")});
-        json!({"id": format!("call_{n}"), "type": "function", "function": function})
-    };
+    let call = |n| tool_call(n, "weather", &json!({"town": n}));
     let result =
         |n| json!({"role": "tool", "tool_call_id": format!("call_{n}"), "content": format!("{n} °C")});
     let mut messages = dialogue(39);

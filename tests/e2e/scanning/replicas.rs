@@ -1,8 +1,8 @@
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::future::join_all;
 use redis::Commands;
-use testkit::{BAD, PII, PII_MASKED, Redis, eventually, wait_until};
+use testkit::{BAD, PII, PII_MASKED, Redis, airs, eventually, wait_until};
 
 use super::*;
 
@@ -24,7 +24,7 @@ fn connect(redis: &Redis) -> redis::Connection {
 }
 
 fn verdict_keys(redis: &Redis) -> Vec<String> {
-    connect(redis).keys("airs-extproc:v1:verdict:*").unwrap()
+    connect(redis).keys("airs-extproc:v2:verdict:*").unwrap()
 }
 
 /// Tries new history until the second replica knows it from the first, and returns that history.
@@ -64,17 +64,74 @@ async fn replicas_share_the_quota() {
         first.service.metric("redis_errors_total", &[]).await
             + second.service.metric("redis_errors_total", &[]).await
     };
-    let began = Instant::now();
-    // Six scans each, which each replica's own limit would allow in one second.
-    for answer in join_all([&first, &second].repeat(3).into_iter().map(|stack| stack.chat("Hi").send())).await
-    {
-        answer.assert_ok();
-    }
-    let seventh = first.airs.scans()[6].received - began;
-    if errors().await > 0.0 {
-        return testkit::tools::skip("the machine was too busy for Redis to answer in time");
-    }
+    // A busy machine can make Redis miss its short timeouts. Then the replicas share nothing for a while, and only
+    // a later round counts.
+    let seventh = eventually("a round in which Redis answers every scan", async || {
+        connect(&redis).flushall::<()>().unwrap();
+        first.airs.take_scans();
+        let (errors_before, began) = (errors().await, Instant::now());
+        // Six scans each, which each replica's own limit would allow in one second.
+        let calls = [&first, &second].repeat(3).into_iter().map(|stack| stack.chat("Hi").send());
+        for answer in join_all(calls).await {
+            answer.assert_ok();
+        }
+        if errors().await > errors_before {
+            tokio::time::sleep(Duration::from_secs(2)).await;
+            return None;
+        }
+        Some(first.airs.scans()[6].received - began)
+    })
+    .await;
     assert!(seventh >= Duration::from_millis(990), "{seventh:?}");
+}
+
+/// The key and the value under which the first release kept an allowed text.
+fn version_1_entry(stack: &Stack, kind: &str, text: &str, mask: &[usize]) -> (String, Vec<u8>) {
+    let tenant = format!("{}{}\n{}", stack.airs.url(), airs::SCAN_PATH, airs::KEY);
+    let keyed = |purpose| blake3::Hasher::new_keyed(&blake3::derive_key(purpose, tenant.as_bytes()));
+    let mut key = keyed("airs-extproc v1 cache keys");
+    for field in [kind, airs::MASK_ALLOW, "block"] {
+        key.update(&(field.len() as u64).to_le_bytes()).update(field.as_bytes());
+    }
+    let key = key.update(text.as_bytes()).finalize();
+    let expires = (SystemTime::UNIX_EPOCH.elapsed().unwrap() + Duration::from_secs(600)).as_millis() as usize;
+    let mut value: Vec<u8> =
+        [expires].iter().chain(mask).flat_map(|&number| (number as u64).to_be_bytes()).collect();
+    value.extend(
+        keyed("airs-extproc v1 cache values").update(key.as_bytes()).update(&value).finalize().as_bytes(),
+    );
+    (format!("airs-extproc:v1:verdict:{key}"), value)
+}
+
+#[tokio::test]
+async fn entries_of_version_1_are_read_except_for_calls_whose_tool_they_do_not_name() {
+    let redis = Redis::start().await;
+    let settings = json!({"redis": {"url": redis.url()}}).to_string();
+    let stack = Stack::builder().config(&settings).policy("{profile: mask-allow}").start().await;
+    eventually("Redis to answer in time", async || {
+        let id = fastrand::u32(..);
+        let (rules, arguments, result) =
+            (format!("{PII} is rule {id}."), json!({"id": id}), format!("Result {id}"));
+        for (key, value) in [
+            version_1_entry(&stack, "system", &rules, &[0, PII.len()]),
+            version_1_entry(&stack, "tool_call", &arguments.to_string(), &[]),
+            version_1_entry(&stack, "tool_result", &result, &[]),
+        ] {
+            connect(&redis).set::<_, _, ()>(key, value).unwrap();
+        }
+        let mut messages = vec![message("system", &rules)];
+        messages.extend(tool_step(0, "find", &arguments, &result));
+        messages.extend([message("assistant", "Done."), message("user", "Go on")]);
+        chat(&stack, &messages).send().await.assert_ok();
+
+        assert_eq!(
+            stack.model.last_request().json()["messages"][0]["content"],
+            rules.replace(PII, PII_MASKED)
+        );
+        let scanned = [&rules, &arguments.to_string(), &result].map(|text| times_scanned(&stack, text));
+        (scanned == [0, 1, 0]).then_some(())
+    })
+    .await;
 }
 
 #[tokio::test]

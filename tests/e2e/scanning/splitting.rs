@@ -37,3 +37,14 @@ async fn text_past_the_url_limit_is_wholly_scanned() {
     stack.model.say(links.join("\n"));
     assert!(stack.chat(&links.join("\n")).send().await.assert_ok().contains(&links[349]));
 }
+
+#[tokio::test]
+async fn a_long_list_of_email_addresses_is_scanned_and_passes() {
+    let stack = Stack::start().await;
+    let addresses: String = (0..28_000).map(|n| format!("person{n:05}@example.com, ")).collect();
+    stack.chat(&format!("{addresses}{BAD}")).send().await.assert_refused(403, "prompt_blocked");
+    stack.assert_model_not_reached();
+    let answer = stack.chat(&addresses).send().await;
+    answer.assert_ok();
+    assert_eq!(stack.service.decision(1).await["prompt"]["scans"], 8);
+}

@@ -6,8 +6,8 @@ use super::*;
 impl Rig {
     /// How many scans a clean input takes.
     async fn cost(&self, phase: Phase, segments: &[Segment]) -> u32 {
-        let (finding, evidence) = self.judge(phase, segments).await;
-        assert!(matches!(finding, Finding::Clean(_)), "{finding:?}");
+        let (ending, evidence) = self.judge(phase, segments).await;
+        assert!(matches!(ending, Ending::Judged(_)), "{ending:?}");
         evidence.scans
     }
 
@@ -47,11 +47,44 @@ async fn a_reply_is_known_as_history_in_the_form_that_was_delivered() {
     rig.guard.remember_answer(&rig.policy, "streamed");
 
     assert!(rig.knows(Kind::Assistant, PII_MASKED).await);
-    assert!(rig.knows(Kind::ToolCall, "ls").await);
+    assert_eq!(rig.cost(Phase::Prompt, &[of_tool(0, history(Kind::ToolCall, "ls"))]).await, 0);
+    assert_eq!(
+        rig.cost(Phase::Prompt, &[of_tool(1, history(Kind::ToolCall, "ls"))]).await,
+        1,
+        "another tool"
+    );
     assert!(rig.knows(Kind::Assistant, "streamed").await);
     assert!(!rig.knows(Kind::Assistant, "part").await);
     assert!(!rig.knows(Kind::User, "streamed").await, "a reply was never checked for injection");
-    assert_eq!(rig.find(&[history(Kind::Assistant, PII)]).await, Finding::Blocked);
+    assert_eq!(rig.find(&[history(Kind::Assistant, PII)]).await, BLOCKED);
+}
+
+#[tokio::test]
+async fn a_streamed_answer_that_is_json_is_known_as_it_is_read_later() {
+    let rig = Rig::new("profile: block");
+    rig.guard.remember_answer(&rig.policy, r#"{ "port": "Le\u0069th" }"#);
+    assert!(rig.knows(Kind::Assistant, r#"{"port":"Leith"}"#).await);
+}
+
+#[tokio::test]
+async fn a_definition_is_known_only_as_a_whole() {
+    let rig = Rig::new("profile: block");
+    let tool =
+        |description| ["tool0", description].map(|text| of_tool(0, history(Kind::ToolDefinition, text)));
+    for (description, cost) in [("Reads.", 1), ("Reads.", 0), ("Deletes.", 1)] {
+        assert_eq!(rig.cost(Phase::Prompt, &tool(description)).await, cost);
+    }
+    let parts_of_both = [tool("Reads.").to_vec(), tool("Deletes.")[1..].to_vec()].concat();
+    assert_eq!(rig.cost(Phase::Prompt, &parts_of_both).await, 1);
+}
+
+#[tokio::test]
+async fn text_that_will_not_come_back_is_not_kept() {
+    let rig = Rig::new("profile: block");
+    let caller = Arc::new(Caller { has_no_history: true, ..Caller::default() });
+    let job = GuardInput { caller, ..input(Phase::Prompt, &[newest(Kind::User, "a chunk")]) };
+    assert_eq!(rig.guard.run(&rig.policy, &job).await.0, CLEAN);
+    assert!(!rig.knows(Kind::User, "a chunk").await);
 }
 
 #[tokio::test]
@@ -61,8 +94,8 @@ async fn no_block_failure_or_degraded_scan_is_kept() {
     for fault in [Fault::Status(500), Fault::DegradedAllow] {
         rig.airs.fail_next(1, fault);
         assert_eq!(rig.find(&twins).await, UNAVAILABLE);
-        assert_eq!(rig.find(&twins[..1]).await, Finding::Blocked);
-        assert_eq!(rig.find(&twins[1..]).await, Finding::Blocked);
+        assert_eq!(rig.find(&twins[..1]).await, BLOCKED);
+        assert_eq!(rig.find(&twins[1..]).await, BLOCKED);
     }
 }
 
@@ -82,7 +115,7 @@ async fn a_waiter_scans_for_itself_when_the_other_scan_blocks_or_is_dropped() {
     let rig = Rig::new("profile: block");
     let (hostile, innocent) =
         ([history(Kind::System, "a"), newest(Kind::User, BAD)], [history(Kind::System, "a")]);
-    assert_eq!(join!(rig.find(&hostile), rig.find(&innocent)), (Finding::Blocked, CLEAN));
+    assert_eq!(join!(rig.find(&hostile), rig.find(&innocent)), (BLOCKED, CLEAN));
     assert_eq!(rig.airs.take_scans().len(), 2);
 
     rig.airs.fail_next(1, Fault::Hang);
@@ -90,9 +123,9 @@ async fn a_waiter_scans_for_itself_when_the_other_scan_blocks_or_is_dropped() {
     let vanishes = async {
         tokio::select! {
             biased;
-            finding = rig.find(&forbidden) => panic!("{finding:?}"),
+            ending = rig.find(&forbidden) => panic!("{ending:?}"),
             () = rig.scans_arrived(1) => {}
         }
     };
-    assert_eq!(join!(vanishes, rig.find(&forbidden)).1, Finding::Blocked);
+    assert_eq!(join!(vanishes, rig.find(&forbidden)).1, BLOCKED);
 }

@@ -3,15 +3,19 @@
 mod caching;
 mod faults;
 mod masks;
+mod replies;
+mod search;
 
 use std::sync::Arc;
 
 use testkit::{Emulator, airs};
 
-use super::{AirsGuard, Finding};
+use super::guard::AirsGuard;
+use super::scan_run::Ending;
 use crate::config::{Config, Credential, Policy, Secret};
-use crate::guards::{Evidence, GuardInput};
-use crate::refusal::Phase;
+use crate::guards::contract::{Caller, Evidence, GuardInput};
+use crate::outcome::Outcome;
+use crate::refusal::{Code, Phase};
 use crate::segment::{self, Age, Kind, Segment, Tool};
 
 struct Rig {
@@ -42,29 +46,35 @@ impl Rig {
         self.guard = AirsGuard::new(&self.config, Some(&self.guard)).unwrap();
     }
 
-    async fn judge(&self, phase: Phase, segments: &[Segment]) -> (Finding, Evidence) {
-        self.guard.judge(&self.policy, &input(phase, segments)).await
+    async fn judge(&self, phase: Phase, segments: &[Segment]) -> (Ending, Evidence) {
+        self.guard.run(&self.policy, &input(phase, segments)).await
     }
 
-    async fn find(&self, segments: &[Segment]) -> Finding {
+    async fn find(&self, segments: &[Segment]) -> Ending {
         self.judge(Phase::Prompt, segments).await.0
     }
 
-    async fn ask(&self, text: &str) -> Finding {
+    async fn ask(&self, text: &str) -> Ending {
         self.find(&[newest(Kind::User, text)]).await
     }
 
     /// The texts of an input that must be clean, with their masks applied.
     async fn masked(&self, phase: Phase, segments: &[Segment]) -> Vec<String> {
-        let (finding, _) = self.judge(phase, segments).await;
-        let Finding::Clean(mut masks) = finding else { panic!("{finding:?}") };
-        masks.resize(segments.len(), Vec::new());
-        segments.iter().zip(masks).map(|(segment, mask)| segment::overwrite(&segment.text, &mask)).collect()
+        let (ending, _) = self.judge(phase, segments).await;
+        let Ending::Judged(mut outcomes) = ending else { panic!("{ending:?}") };
+        outcomes.resize(segments.len(), Outcome::Pass);
+        segments
+            .iter()
+            .zip(outcomes)
+            .map(|(segment, outcome)| segment::overwrite(&segment.text, outcome.ranges()))
+            .collect()
     }
 }
 
-const CLEAN: Finding = Finding::Clean(Vec::new());
-const UNAVAILABLE: Finding = Finding::Unavailable(Vec::new());
+const CLEAN: Ending = Ending::Judged(Vec::new());
+const BLOCKED: Ending = Ending::Refused(Code::PromptBlocked);
+const REJECTED: Ending = Ending::Refused(Code::ScannerRejected);
+const UNAVAILABLE: Ending = Ending::Outage(Vec::new());
 
 pub fn policy(yaml: &str) -> Policy {
     serde_yaml_ng::from_str(yaml).unwrap()
@@ -83,5 +93,9 @@ pub fn history(kind: Kind, text: &str) -> Segment {
 }
 
 pub fn of_tool(group: usize, segment: Segment) -> Segment {
-    Segment { tool: Some(Tool { group, name: format!("tool{group}") }), ..segment }
+    named(group, &format!("tool{group}"), segment)
+}
+
+pub fn named(group: usize, name: &str, segment: Segment) -> Segment {
+    Segment { tool: Some(Tool { group, name: name.to_owned() }), ..segment }
 }

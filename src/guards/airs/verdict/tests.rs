@@ -1,27 +1,18 @@
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::super::scan_text::ScanText;
 use super::*;
 
 fn verdict(reply: &Value) -> Verdict {
     Verdict::parse(reply.to_string().as_bytes()).unwrap()
 }
 
-/// The marks on the reply `pin 12`, sent with a prompt, under `mask_on_block`. `None` is a block.
-fn marks_on_reply(reply: Value) -> Option<Vec<Mark>> {
-    let mut scan_text = ScanText::default();
-    scan_text.line("", 0, "pin 12");
-    let scan = Scan {
-        profile: "p",
-        content: Content::Response { text: Piece::whole(scan_text), prompt: Some("7?") },
-    };
-    verdict(&reply).pass(&scan, true).map(|pass| pass.marks)
-}
-
 #[test]
 fn only_the_action_is_required_and_a_block_survives_any_oddity() {
-    assert_eq!(marks_on_reply(json!({"action": "allow", "errors": null, "tool_detected": {}})), Some(vec![]));
-    assert_eq!(marks_on_reply(json!({"action": "BLOCK", "errors": 7})), None);
+    assert_eq!(
+        verdict(&json!({"action": "allow", "errors": null, "tool_detected": {}})).action,
+        Action::Allow
+    );
+    assert_eq!(verdict(&json!({"action": "BLOCK", "errors": 7})).action, Action::Block);
     for odd in ["{}", "[\"allow\"]", r#"{"action":"alert"}"#, r#"{"action":"allow","error":"yes"}"#] {
         assert!(Verdict::parse(odd.as_bytes()).is_none(), "{odd}");
     }
@@ -35,35 +26,8 @@ fn any_sign_of_a_failed_detector_is_degradation() {
         ("errors", json!([{}])),
         ("category", json!("timeout")),
     ] {
-        assert!(verdict(&json!({"action": "allow", field: value})).degraded(), "{field}");
+        assert!(verdict(&json!({"action": "allow", field: value})).is_degraded(), "{field}");
     }
-}
-
-#[test]
-fn a_block_becomes_a_mask_only_if_every_finding_is_masked() {
-    let block = |prompt: Value, response: Value, copy: Value| {
-        marks_on_reply(json!({"action": "block", "prompt_detected": prompt, "response_detected": response,
-            "response_masked_data": {"data": copy}}))
-    };
-    let (dlp, none) = (|| json!({"dlp": true, "agent": false}), || json!({}));
-    assert_eq!(block(none(), dlp(), json!("pin XX")), Some(vec![(0, 4..6)]));
-    assert_eq!(block(dlp(), none(), json!(null)), Some(vec![]), "the prompt is only context");
-    assert_eq!(block(dlp(), dlp(), json!(null)), None);
-    assert_eq!(block(none(), dlp(), json!("pin 12")), None);
-    assert_eq!(block(none(), none(), json!("pin XX")), None);
-    assert_eq!(block(json!({"new detector!": true}), dlp(), json!("pin XX")), None);
-}
-
-#[test]
-fn an_allow_that_speaks_of_a_mask_must_have_one() {
-    assert_eq!(marks_on_reply(json!({"action": "allow", "response_detected": {"dlp": true}})), Some(vec![]));
-    assert_eq!(marks_on_reply(json!({"action": "allow", "response_masked_data": {}})), Some(vec![]));
-    assert_eq!(marks_on_reply(json!({"action": "allow", "masked": true})), None);
-    let entries = json!({"detection_entries": [{"masked_data": {"data": "pin XX"}}]});
-    assert_eq!(
-        marks_on_reply(json!({"action": "allow", "tool_detected": {"output_detected": entries}})),
-        None
-    );
 }
 
 #[test]
@@ -74,5 +38,16 @@ fn only_short_safe_words_are_kept() {
         "prompt_detected": {"my card is 12": true}, "response_detected": flags}));
     assert_eq!((verdict.scan_id(), verdict.category()), (None, None));
     assert_eq!(verdict.detectors().next().unwrap(), "unknown");
-    assert_eq!(verdict.detectors().count(), 1 + MOST_DETECTORS);
+    assert_eq!(verdict.detectors().count(), 1 + MOST_NAMES);
+}
+
+#[test]
+fn the_reasons_are_read_and_odd_ones_do_no_harm() {
+    let verdict = verdict(&json!({"action": "allow", "report_id": 7,
+        "prompt_detection_details": {"topic_guardrails_details": {"allowed_topics": ["tides"], "blocked_topics": ["Bets"]}},
+        "response_detection_details": {"toxic_content_details": {"toxic_categories": ["a\nb", 3, "Violent Crimes"]}},
+        "response_masked_data": {"pattern_detections": [{"pattern": "Tax Id", "locations": "none"}, 5]},
+        "tool_detected": {"summary": {"threats": ["context poisoning"], "details": []}}}));
+    assert_eq!(Vec::from_iter(verdict.threats()), ["Bets", "Violent Crimes", "context poisoning"]);
+    assert_eq!((Vec::from_iter(verdict.pattern_names()), verdict.report_id()), (vec!["Tax Id"], None));
 }

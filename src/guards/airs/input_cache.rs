@@ -1,0 +1,181 @@
+//! What the cache knows of one input's segments, and what it may learn from them.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use super::cache::Cache;
+use super::cache_entry::Entry;
+use super::cache_key::{Key, Subject};
+use super::pacer::Pacer;
+use super::scan::{tool_group, tool_name};
+use crate::config::{OnBlockedContext, Policy};
+use crate::guards::contract::GuardInput;
+use crate::json::{self, Leniency};
+use crate::outcome::Edits;
+use crate::refusal::Phase;
+use crate::segment::{self, Age, Kind, Segment};
+use crate::telemetry::metrics;
+
+/// How many entries, and how much of their text, are hashed and sent to Redis in one go.
+const MOST_STORED: usize = 512;
+const MOST_STORED_BYTES: usize = 1 << 20;
+
+pub struct InputCache<'a> {
+    pub cache: &'a Cache,
+    policy: &'a Policy,
+    input: &'a GuardInput,
+    /// The digest of each tool definition, by its group. A part's verdict holds only within the same whole.
+    definitions: HashMap<Option<usize>, Key>,
+}
+
+#[derive(Default)]
+pub struct Lookup {
+    pub known: Vec<(usize, Entry)>,
+    /// The other segments, in order.
+    pub unknown: Vec<usize>,
+    /// Those of them for which another input's scan would do, with their keys.
+    pub shareable: Vec<(usize, Key)>,
+}
+
+impl<'a> InputCache<'a> {
+    pub async fn new(cache: &'a Cache, policy: &'a Policy, input: &'a GuardInput) -> Self {
+        let mut texts: HashMap<_, Vec<&str>> = HashMap::new();
+        for segment in input.segments.iter().filter(|segment| segment.kind == Kind::ToolDefinition) {
+            texts.entry(tool_group(segment)).or_default().push(&segment.text);
+        }
+        let (mut definitions, mut pacer) = (HashMap::new(), Pacer::default());
+        for (group, texts) in texts {
+            pacer.step(texts.iter().map(|text| text.len()).sum()).await;
+            definitions.insert(group, cache.keys.digest(texts.into_iter()));
+        }
+        Self { cache, policy, input, definitions }
+    }
+
+    pub async fn look_up(&self) -> Lookup {
+        let mut lookup = Lookup::default();
+        let (mut missed, mut subjects, mut pacer) = (Vec::new(), Vec::new(), Pacer::default());
+        for (index, segment) in self.input.segments.iter().enumerate() {
+            if !self.may_reuse_allow(segment) && !self.may_reuse_block(segment) {
+                lookup.unknown.push(index);
+                continue;
+            }
+            let subject = self.subject(segment);
+            let key = self.cache.keys.local(self.policy, subject);
+            match self.cache.get(&key) {
+                Some(entry) => self.sort_into(&mut lookup, index, key, Some(entry)),
+                None => {
+                    missed.push(index);
+                    subjects.push((key, subject));
+                }
+            }
+            pacer.step(segment.text.len()).await;
+        }
+        if !missed.is_empty() {
+            let mut fetched = self.cache.fetch(self.policy, &subjects).await.into_iter();
+            for (index, (key, _)) in missed.into_iter().zip(subjects) {
+                self.sort_into(&mut lookup, index, key, fetched.next().flatten());
+            }
+            lookup.unknown.sort_unstable();
+            lookup.shareable.sort_unstable();
+        }
+        metrics::cache_looked_up(lookup.known.len() as u64, lookup.shareable.len() as u64);
+        lookup
+    }
+
+    /// Looks again, in this process alone, after another input has scanned these segments.
+    pub fn look_up_again(&self, segments: impl Iterator<Item = (usize, Key)>) -> Lookup {
+        let mut lookup = Lookup::default();
+        for (index, key) in segments {
+            self.sort_into(&mut lookup, index, key, self.cache.get(&key));
+        }
+        lookup
+    }
+
+    /// Stores these verdicts, except those on text that will not be looked up.
+    pub async fn remember(&self, verdicts: Vec<(usize, Entry)>) {
+        let (mut waiting, mut bytes) = (Vec::new(), 0);
+        for (index, entry) in verdicts {
+            let segment = &self.input.segments[index];
+            waiting.extend(self.as_it_comes_back(segment, entry));
+            bytes += segment.text.len();
+            if waiting.len() >= MOST_STORED || bytes >= MOST_STORED_BYTES {
+                self.store(&waiting);
+                (waiting, bytes) = (Vec::new(), 0);
+                tokio::task::yield_now().await;
+            }
+        }
+        self.store(&waiting);
+    }
+
+    fn store(&self, verdicts: &[(Cow<Segment>, Entry)]) {
+        let entries = verdicts.iter().map(|(segment, entry)| (self.subject(segment), entry.clone()));
+        self.cache.store(self.policy, entries.collect());
+    }
+
+    /// The segment and its entry in the form in which they will be looked up.
+    fn as_it_comes_back(&self, segment: &'a Segment, entry: Entry) -> Option<(Cow<'a, Segment>, Entry)> {
+        match (entry, segment.age, self.input.phase) {
+            (Entry::Block(_), ..) if !self.may_reuse_block(segment) => None,
+            (Entry::Allow(_), ..) if self.input.caller.has_no_history => None,
+            (Entry::Allow(_), Age::Window, _) => None,
+            // The client sends a reply back as it got it: masked, and as the assistant's words.
+            (Entry::Allow(edits), Age::Newest, Phase::Response) => {
+                let kind = if segment.kind == Kind::Response { Kind::Assistant } else { segment.kind };
+                let mut text = match edits.ranges() {
+                    [] => segment.text.clone(),
+                    mask => segment::overwrite(&segment.text, mask),
+                };
+                // A streamed answer is scanned as it was written. As history, JSON is read without its spacing.
+                if kind == Kind::Assistant && segment.literals.is_none() {
+                    text = json::view(text.into(), Leniency::Strict).text;
+                }
+                let delivered =
+                    Segment { kind, text, tool: segment.tool.clone(), literals: None, ..*segment };
+                Some((Cow::Owned(delivered), Entry::Allow(Edits::default())))
+            }
+            (entry, ..) => Some((Cow::Borrowed(segment), entry)),
+        }
+    }
+
+    fn sort_into(&self, lookup: &mut Lookup, index: usize, key: Key, entry: Option<Entry>) {
+        let segment = &self.input.segments[index];
+        match entry {
+            Some(entry @ Entry::Allow(_)) if self.may_reuse_allow(segment) => {
+                lookup.known.push((index, entry))
+            }
+            Some(entry @ Entry::Block(_)) if self.may_reuse_block(segment) => {
+                lookup.known.push((index, entry))
+            }
+            _ => {
+                lookup.unknown.push(index);
+                if self.may_reuse_allow(segment) {
+                    lookup.shareable.push((index, key));
+                }
+            }
+        }
+    }
+
+    fn may_reuse_allow(&self, segment: &Segment) -> bool {
+        match segment.age {
+            Age::History => true,
+            Age::Newest => self.input.phase == Phase::Prompt && self.cache.settings.newest_turn,
+            Age::Window => false,
+        }
+    }
+
+    fn may_reuse_block(&self, segment: &Segment) -> bool {
+        self.policy.on_blocked_context == OnBlockedContext::Replace
+            && (self.input.phase == Phase::Prompt || segment.kind == Kind::ToolDefinition)
+    }
+
+    fn subject<'s>(&'s self, segment: &'s Segment) -> Subject<'s> {
+        let tool = match segment.kind {
+            Kind::ToolDefinition => {
+                self.definitions.get(&tool_group(segment)).map_or(&[][..], |digest| digest)
+            }
+            Kind::ToolCall | Kind::ToolResult => tool_name(segment).as_bytes(),
+            _ => &[],
+        };
+        Subject { kind: segment.kind, tool, text: &segment.text }
+    }
+}

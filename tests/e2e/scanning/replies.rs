@@ -1,0 +1,28 @@
+use testkit::{BAD, Format, INJECTION, Model, airs};
+
+use super::*;
+
+#[tokio::test]
+async fn a_flag_on_the_prompt_that_goes_along_refuses_no_clean_reply() {
+    let stack = Stack::builder().policy("{profile: alert, response_profile: block}").start().await;
+    for call in [stack.chat(INJECTION), stack.ask_stream(Format::OpenAiChat, INJECTION)] {
+        let answer = call.send().await;
+        assert!(answer.assert_ok().contains(&Model::TEXT[..8]) && !answer.contains("blocked"), "{answer:?}");
+        let scans = stack.airs.take_scans();
+        assert_eq!((scans.len(), scans[1].is_response(), scans[1].prompt()), (2, true, Some(INJECTION)));
+    }
+    stack.model.say(BAD);
+    assert!(!stack.chat(INJECTION).send().await.assert_refused(403, "response_blocked").contains(BAD));
+}
+
+#[tokio::test]
+async fn a_profile_may_be_given_by_its_uuid() {
+    let emulator = testkit::Emulator::start();
+    let id = emulator.profile_id(airs::BLOCK);
+    let stack = Stack::builder().airs(emulator).policy(&json!({"profile": id}).to_string()).start().await;
+    stack.chat(BAD).send().await.assert_refused(403, "prompt_blocked");
+    stack.assert_model_not_reached();
+    stack.chat("Hi").send().await.assert_ok();
+    assert!(stack.airs.scans().iter().all(|scan| scan.body["ai_profile"] == json!({"profile_id": id})));
+    stack.airs.assert_requests_match_spec();
+}
