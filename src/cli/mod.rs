@@ -28,6 +28,9 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
+    if let Some(code) = crate::documents::run_if_child() {
+        return code;
+    }
     // This fails only if a provider is installed already.
     let _ = crate::server::tls::crypto_provider().install_default();
     let result = match Command::parse() {

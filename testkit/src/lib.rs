@@ -7,6 +7,7 @@
 pub mod airs;
 mod certificates;
 mod client;
+pub mod documents;
 mod embeddings;
 mod encoding;
 mod envoy;

@@ -1,0 +1,36 @@
+//! Tells documents apart by their first bytes.
+
+/// PDF readers look this far for the header.
+const PDF_HEADER_WINDOW: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signature {
+    Pdf,
+    /// DOCX, XLSX and PPTX are ZIP archives.
+    Zip,
+    /// DOC, XLS and PPT, and any Office file with a password.
+    CompoundFile,
+}
+
+impl Signature {
+    pub fn of(bytes: &[u8]) -> Option<Self> {
+        let start = &bytes[..bytes.len().min(PDF_HEADER_WINDOW)];
+        if bytes.starts_with(b"PK\x03\x04") {
+            Some(Self::Zip)
+        } else if bytes.starts_with(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1") {
+            Some(Self::CompoundFile)
+        } else if bytes.starts_with(b"%PDF") || (contains(start, "%PDF-") && contains(bytes, "endobj")) {
+            Some(Self::Pdf)
+        } else {
+            None
+        }
+    }
+}
+
+pub fn is_document(bytes: &[u8]) -> bool {
+    Signature::of(bytes).is_some()
+}
+
+fn contains(bytes: &[u8], text: &str) -> bool {
+    memchr::memmem::find(bytes, text.as_bytes()).is_some()
+}
