@@ -4,6 +4,8 @@ pub mod array;
 pub mod aws;
 pub mod charset;
 pub mod compression;
+#[allow(dead_code)]
+pub(crate) mod multipart;
 pub mod sse;
 
 use std::borrow::Cow;

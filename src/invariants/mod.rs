@@ -10,6 +10,7 @@ mod exchange;
 mod formats;
 mod framing;
 mod json;
+mod multipart;
 mod proxy;
 
 pub use decoding::decoding;
@@ -17,6 +18,7 @@ pub use exchange::exchange;
 pub use formats::formats;
 pub use framing::framing;
 pub use json::{json, masks};
+pub use multipart::multipart;
 
 use crate::segment::Mask;
 

@@ -28,6 +28,11 @@ fn framing() {
 }
 
 #[test]
+fn multipart() {
+    holds(super::multipart);
+}
+
+#[test]
 fn decoding() {
     holds(super::decoding);
 }
