@@ -4,14 +4,20 @@ pub mod airs;
 mod chain;
 #[allow(dead_code)]
 mod contract;
+#[allow(dead_code)]
+mod documents;
 pub mod semantic;
 
 pub use contract::{Caller, Evidence};
 pub(crate) use contract::{GuardInput, GuardResult, Outcomes};
+#[allow(unused_imports)]
+pub(crate) use documents::{Document, DocumentOutcome};
 
+use crate::budget::Lease;
 use crate::config::{Config, Policy};
 use airs::AirsGuard;
 use chain::Chain;
+use documents::{DocumentRun, DocumentVerdicts};
 use semantic::SemanticGuard;
 
 pub struct Guards {
@@ -31,10 +37,12 @@ impl Guards {
     /// Builds the guards, keeping what `previous` holds that the new config does not outdate.
     pub async fn new(config: &Config, previous: Option<&Self>) -> anyhow::Result<Self> {
         let previous_airs = previous.and_then(|guards| guards.airs.as_ref());
-        Ok(Self {
+        let guards = Self {
             airs: config.uses_airs().then(|| AirsGuard::new(config, previous_airs)).transpose()?,
             semantic: SemanticGuard::new(config, previous.map(|guards| &guards.semantic)).await?,
-        })
+        };
+        DocumentVerdicts::start_afresh(config.cache.ttl);
+        Ok(guards)
     }
 
     /// Runs every guard that the policy uses.
@@ -44,6 +52,25 @@ impl Guards {
         chain.run(&self.semantic).await;
         chain.run(&self.airs).await;
         chain.finish()
+    }
+
+    /// Judges the text of `documents` in the same wait as the input. Unless the result is a refusal, each document
+    /// gets an outcome. `lease` is charged for their text.
+    #[allow(dead_code)]
+    pub(crate) async fn judge_with_documents(
+        &self,
+        policy: &Policy,
+        input: &GuardInput,
+        documents: &[Document],
+        lease: Lease,
+    ) -> (GuardResult, Vec<DocumentOutcome>) {
+        if documents.is_empty() {
+            return (self.judge(policy, input).await, Vec::new());
+        }
+        let verdicts = DocumentVerdicts::current();
+        let run = DocumentRun::new(&verdicts, policy, input, documents);
+        // Boxed, so that the many exchanges without a document stay small.
+        Box::pin(run.run(lease, |input| async move { self.judge(policy, &input).await })).await
     }
 
     /// Notes a streamed answer, as the client got it, so that it is not judged again as history.
