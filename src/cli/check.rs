@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 
-use super::print;
+use super::support::{print, runtime};
 use crate::config::{Config, Environment, Fault, Faults};
 use crate::guards::Guards;
 use crate::guards::airs::AirsGuard;
@@ -35,7 +35,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         print("note: no policy is named default, so a request that no route matches is refused\n")?;
     }
     if args.probe {
-        super::runtime(1)?.block_on(probe(&config))?;
+        runtime(1)?.block_on(probe(&config))?;
     }
     print(&format!("{}: ok\n", args.config.display()))
 }
@@ -51,13 +51,19 @@ fn check_files(config: &Config) -> anyhow::Result<()> {
         ("vector_store.password_file", &store.password_file),
         ("vector_store.ca_file", &store.ca_file),
     ];
-    let unreadable = files.into_iter().filter_map(|(place, path)| {
-        let path = path.as_ref()?;
-        let error = std::fs::File::open(path).err()?;
-        Some(Fault::new(place, format!("can't read {}: {error}", path.display())))
-    });
-    let tls = config.listen.tls.as_ref().and_then(|settings| tls::server_config(settings).err());
-    let faults: Vec<_> = unreadable.chain(tls).collect();
+    let mut faults = Vec::new();
+    for (setting, path) in files {
+        if let Some(path) = path
+            && let Err(error) = std::fs::File::open(path)
+        {
+            faults.push(Fault::new(setting, format!("can't read {}: {error}", path.display())));
+        }
+    }
+    if let Some(settings) = &config.listen.tls
+        && let Err(fault) = tls::server_config(settings)
+    {
+        faults.push(fault);
+    }
     if faults.is_empty() { Ok(()) } else { Err(Faults(faults).into()) }
 }
 

@@ -6,11 +6,13 @@ mod inspect;
 mod inspect_rules;
 mod schema;
 mod serve;
+mod support;
 
-use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
+
+use support::{print, runtime};
 
 #[derive(Parser)]
 #[command(version, about)]
@@ -32,7 +34,7 @@ pub fn main() -> ExitCode {
         return code;
     }
     // This fails only if a provider is installed already.
-    let _ = crate::server::tls::crypto_provider().install_default();
+    let _ = crate::crypto::crypto_provider().install_default();
     let result = match Command::parse() {
         Command::Serve(args) => return serve::run(args),
         Command::Check(args) => check::run(&args),
@@ -46,18 +48,5 @@ pub fn main() -> ExitCode {
             eprintln!("error: {error:#}");
             ExitCode::FAILURE
         }
-    }
-}
-
-/// The runtime for a subcommand. It has threads even for one worker, since huge bodies use `block_in_place`.
-fn runtime(threads: usize) -> std::io::Result<tokio::runtime::Runtime> {
-    tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()
-}
-
-/// Writes to standard output, whose reader may leave early, as `head` does.
-fn print(text: &str) -> anyhow::Result<()> {
-    match std::io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
     }
 }

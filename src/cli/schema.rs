@@ -3,5 +3,5 @@
 use crate::config::Config;
 
 pub fn run() -> anyhow::Result<()> {
-    super::print(&Config::json_schema())
+    super::support::print(&Config::json_schema())
 }

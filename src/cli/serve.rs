@@ -6,6 +6,7 @@ use std::process::ExitCode;
 
 use tracing::level_filters::LevelFilter;
 
+use super::support::runtime;
 use crate::config::{Address, Environment};
 use crate::server::{self, ConfigOrigin, Source};
 use crate::telemetry::logs;
@@ -55,13 +56,14 @@ pub fn run(args: Args) -> ExitCode {
 }
 
 fn serve(args: Args) -> anyhow::Result<()> {
-    let origin = args
-        .config
-        .map_or_else(|| ConfigOrigin::Profile(args.profile.unwrap_or_default()), ConfigOrigin::File);
+    let origin = match args.config {
+        Some(path) => ConfigOrigin::File(path),
+        None => ConfigOrigin::Profile(args.profile.unwrap_or_default()),
+    };
     let source =
         Source { origin, environment: Environment::of_process(), grpc: args.listen, admin: args.admin };
     let cpus = || std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(MOST_DEFAULT_THREADS));
-    let runtime = super::runtime(args.threads.map_or_else(cpus, NonZeroUsize::get))?;
+    let runtime = runtime(args.threads.map_or_else(cpus, NonZeroUsize::get))?;
     let result = runtime.block_on(server::run(source));
     // A name lookup or a read of a stalled mount must not hold up the exit.
     runtime.shutdown_background();
