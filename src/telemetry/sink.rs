@@ -1,15 +1,17 @@
 //! Writes lines in batches from a thread of its own, so that a slow reader never holds up traffic.
 
 use std::io::Write;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
 
 use super::metrics;
 
 /// Past this many waiting bytes, lines are dropped and counted.
 const CAPACITY: usize = 4 << 20;
 /// How long lines gather, so that a busy service makes few system calls.
-const GATHER: Duration = Duration::from_millis(10);
+const BATCH_DELAY: Duration = Duration::from_millis(10);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 /// A pipe takes this much in one piece, so that lines stay whole when stdout and stderr share it.
 const ATOMIC_WRITE: usize = 4096;
@@ -39,37 +41,34 @@ impl Sink {
 
     /// Queues a line, which ends in a newline.
     pub fn push(&self, line: &[u8]) {
-        let mut queue = self.0.lock();
+        let mut queue = self.0.queue.lock();
         if queue.lines.len() + line.len() > CAPACITY {
             return metrics::dropped(self.0.name, 1);
         }
         queue.lines.extend_from_slice(line);
-        if !std::mem::replace(&mut queue.busy, true) {
+        if !queue.busy {
+            queue.busy = true;
             self.0.changed.notify_all();
         }
     }
 
     pub fn flush(&self) {
-        drop(self.0.changed.wait_timeout_while(self.0.lock(), FLUSH_TIMEOUT, |queue| queue.busy));
+        self.0.changed.wait_while_for(&mut self.0.queue.lock(), |queue| queue.busy, FLUSH_TIMEOUT);
     }
 }
 
 impl Shared {
-    fn lock(&self) -> MutexGuard<'_, Queue> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn write_forever(&self, mut output: impl Write) {
         loop {
-            drop(self.changed.wait_while(self.lock(), |queue| !queue.busy));
-            std::thread::sleep(GATHER);
-            let batch = std::mem::take(&mut self.lock().lines);
+            self.changed.wait_while(&mut self.queue.lock(), |queue| !queue.busy);
+            std::thread::sleep(BATCH_DELAY);
+            let batch = std::mem::take(&mut self.queue.lock().lines);
             for lines in whole_lines(&batch) {
                 if output.write_all(lines).and_then(|()| output.flush()).is_err() {
                     metrics::dropped(self.name, memchr::memchr_iter(b'\n', lines).count());
                 }
             }
-            let mut queue = self.lock();
+            let mut queue = self.queue.lock();
             queue.busy = !queue.lines.is_empty();
             self.changed.notify_all();
         }

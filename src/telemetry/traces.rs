@@ -1,110 +1,20 @@
 //! OTLP spans: one for each exchange, and one under it for each wait for a verdict.
 
 use std::collections::HashMap;
-use std::sync::OnceLock;
 use std::time::{Duration, SystemTime};
 
-use anyhow::Context;
 use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry::trace::{SpanContext, SpanId, SpanKind, Status, TraceContextExt, TraceFlags, TraceState};
 use opentelemetry::{Array, InstrumentationScope, KeyValue, Value};
-use opentelemetry_otlp::{SpanExporter, WithTonicConfig};
-use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
-use opentelemetry_sdk::trace::{IdGenerator, RandomIdGenerator, SpanData, SpanExporter as _};
-use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
-use tokio_util::sync::CancellationToken;
-use tonic::transport::{Channel, ClientTlsConfig};
+use opentelemetry_sdk::trace::{IdGenerator, RandomIdGenerator, SpanData};
 
-use super::{Decision, Timeline, metrics};
+use super::decision::{Decision, Timeline};
 
 const NAME: &str = env!("CARGO_PKG_NAME");
-/// Past this many waiting spans, new ones are dropped and counted.
-const CAPACITY: usize = 4096;
-const BATCH: usize = 512;
-const GATHER: Duration = Duration::from_millis(200);
-const EXPORT_TIMEOUT: Duration = Duration::from_secs(10);
-const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-static EXPORT: OnceLock<Export> = OnceLock::new();
-
-struct Export {
-    spans: mpsc::Sender<SpanData>,
-    closing: CancellationToken,
-    closed: CancellationToken,
-}
-
-pub fn start(endpoint: &str) -> anyhow::Result<()> {
-    let exporter = exporter(endpoint).context("telemetry.otlp_endpoint")?;
-    let (spans, queue) = mpsc::channel(CAPACITY);
-    let export = EXPORT.get_or_init(|| Export {
-        spans,
-        closing: CancellationToken::new(),
-        closed: CancellationToken::new(),
-    });
-    tokio::spawn(export.run(exporter, queue));
-    Ok(())
-}
-
-pub fn record(decision: &Decision, timeline: &Timeline, traceparent: Option<&str>) {
-    let Some(export) = EXPORT.get() else { return };
-    for span in spans(decision, timeline, traceparent) {
-        if export.spans.try_send(span).is_err() {
-            metrics::dropped("span", 1);
-        }
-    }
-}
-
-pub async fn flush() {
-    let Some(export) = EXPORT.get() else { return };
-    export.closing.cancel();
-    let _ = timeout(FLUSH_TIMEOUT, export.closed.cancelled()).await;
-}
-
-fn exporter(endpoint: &str) -> anyhow::Result<SpanExporter> {
-    let mut channel =
-        Channel::from_shared(endpoint.to_owned())?.timeout(EXPORT_TIMEOUT).connect_timeout(EXPORT_TIMEOUT);
-    if channel.uri().scheme_str() == Some("https") {
-        let mut system = rustls::RootCertStore::empty();
-        system.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        channel = channel.tls_config(ClientTlsConfig::new().trust_anchors(system.roots))?;
-    }
-    let mut exporter = SpanExporter::builder().with_tonic().with_channel(channel.connect_lazy()).build()?;
-    let name = std::env::var("OTEL_SERVICE_NAME").unwrap_or_else(|_| NAME.to_owned());
-    exporter.set_resource(&Resource::builder().with_service_name(name).build());
-    Ok(exporter)
-}
-
-impl Export {
-    async fn run(&self, exporter: SpanExporter, mut queue: mpsc::Receiver<SpanData>) {
-        let mut failing = false;
-        loop {
-            let mut batch = Vec::new();
-            if self.closing.run_until_cancelled(queue.recv_many(&mut batch, BATCH)).await.is_none() {
-                queue.close();
-                if queue.recv_many(&mut batch, BATCH).await == 0 {
-                    return self.closed.cancel();
-                }
-            }
-            let count = batch.len();
-            let result = exporter.export(batch).await;
-            if let Err(error) = &result {
-                metrics::dropped("span", count);
-                if !failing {
-                    tracing::warn!("can't send traces; check telemetry.otlp_endpoint: {error}");
-                }
-            }
-            failing = result.is_err();
-            if count < BATCH {
-                self.closing.run_until_cancelled(sleep(GATHER)).await;
-            }
-        }
-    }
-}
-
-/// No spans if the parent is not sampled; a trace of its own if there is no parent.
-fn spans(decision: &Decision, timeline: &Timeline, traceparent: Option<&str>) -> Vec<SpanData> {
+/// There are no spans if the parent is not sampled. An exchange with no parent starts a trace of its own.
+pub fn spans(decision: &Decision, timeline: &Timeline, traceparent: Option<&str>) -> Vec<SpanData> {
     let headers: HashMap<_, _> =
         traceparent.iter().map(|&value| ("traceparent".to_owned(), value.to_owned())).collect();
     let parent = TraceContextPropagator::new().extract(&headers).span().span_context().clone();
