@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use super::passages::{self, Passages, Scale};
+use super::matcher::{Matcher, UNRELATED};
+use super::passages::{self, PassageKind, Passages};
 use super::rule_set::RuleSet;
-use super::rulebook::{Rulebook, UNRELATED};
 use super::support::compute;
-use super::{SemanticGuard, texts};
-use crate::refusal::Phase;
+use super::texts;
 use crate::segment::Segment;
 
 const RULES_KEPT: usize = 3;
@@ -32,58 +31,61 @@ pub struct RuleDistance {
 impl Survey {
     /// The list that would block the text at these thresholds: `deny` or `allow`.
     pub fn blocked_by(&self, max_distance: f32, window_max_distance: f32) -> Option<&'static str> {
-        let within = |rules: &[RuleDistance], limit| rules.first().map(|nearest| nearest.distance <= limit);
-        let denied = [within(&self.deny_whole, max_distance), within(&self.deny_window, window_max_distance)];
-        if denied.contains(&Some(true)) {
-            return Some("deny");
+        let is_within =
+            |rules: &[RuleDistance], limit| rules.first().is_some_and(|nearest| nearest.distance <= limit);
+        if is_within(&self.deny_whole, max_distance) || is_within(&self.deny_window, window_max_distance) {
+            Some("deny")
+        } else if !self.allow.is_empty() && !is_within(&self.allow, max_distance) {
+            Some("allow")
+        } else {
+            None
         }
-        (within(&self.allow, max_distance) == Some(false)).then_some("allow")
     }
 }
 
-impl SemanticGuard {
-    /// Measures the same passages that `judge` reads, against all of the policy's rules.
-    pub async fn survey(&self, policy: &str, phase: Phase, segments: &[Segment]) -> anyhow::Result<Survey> {
-        let mut survey = Survey::default();
-        let Some(rulebook) = self.rulebook(policy, phase) else { return Ok(survey) };
-        if let Some(deny) = &rulebook.deny {
-            let (mut whole, mut window) = (Vec::new(), Vec::new());
-            let passages = rulebook.deny_passages(texts::for_deny(segments, &rulebook.settings));
-            measure(rulebook, deny, passages, |scale, distances| {
-                let least = if scale == Scale::Whole { &mut whole } else { &mut window };
-                least.resize(distances.len(), f32::INFINITY);
-                least.iter_mut().zip(distances).for_each(|(least, distance)| *least = least.min(distance));
-            })
-            .await?;
-            (survey.deny_whole, survey.deny_window) = (ranked(deny, whole), ranked(deny, window));
-        }
-        if let Some(allow) = &rulebook.allow {
-            let least = |distances: &[f32]| distances.iter().copied().reduce(f32::min);
-            let mut farthest = Vec::new();
-            let parts = texts::for_allow(segments, phase);
-            measure(rulebook, allow, passages::for_allow(&parts), |_, distances| {
-                if least(&distances) > least(&farthest) {
-                    farthest = distances;
-                }
-            })
-            .await?;
-            survey.allow = ranked(allow, farthest);
-        }
-        Ok(survey)
+pub async fn to_all_rules(matcher: &Matcher, segments: &[Segment]) -> anyhow::Result<Survey> {
+    let mut result = Survey::default();
+    if let Some(deny) = &matcher.deny {
+        // Each rule's distance to its nearest passage, for either kind of passage.
+        let (mut whole, mut window) = (Vec::new(), Vec::new());
+        let passages = matcher.deny_passages(texts::for_deny(segments, &matcher.settings));
+        measure(matcher, deny, passages, |kind, distances| {
+            let least = if kind == PassageKind::Whole { &mut whole } else { &mut window };
+            least.resize(distances.len(), f32::INFINITY);
+            for (least, distance) in least.iter_mut().zip(distances) {
+                *least = least.min(distance);
+            }
+        })
+        .await?;
+        result.deny_whole = ranked(deny, whole);
+        result.deny_window = ranked(deny, window);
     }
+    if let Some(allow) = &matcher.allow {
+        let least = |distances: &[f32]| distances.iter().copied().fold(f32::INFINITY, f32::min);
+        let mut farthest = Vec::new();
+        let parts = texts::for_allow(segments, matcher.phase);
+        measure(matcher, allow, passages::for_allow(&parts), |_, distances| {
+            if farthest.is_empty() || least(&distances) > least(&farthest) {
+                farthest = distances;
+            }
+        })
+        .await?;
+        result.allow = ranked(allow, farthest);
+    }
+    Ok(result)
 }
 
 /// Calls `visit` with each passage's distances to all rules.
 async fn measure(
-    rulebook: &Rulebook,
+    matcher: &Matcher,
     set: &Arc<RuleSet>,
     mut passages: Passages<'_>,
-    mut visit: impl FnMut(Scale, Vec<f32>),
+    mut visit: impl FnMut(PassageKind, Vec<f32>),
 ) -> anyhow::Result<()> {
-    let embedder = &rulebook.backends.embedder;
+    let embedder = &matcher.backends.embedder;
     loop {
         let batch = passages.by_ref().take(embedder.batch_size());
-        let (texts, scales): (Vec<_>, Vec<_>) = batch.map(|passage| (passage.text, passage.scale)).unzip();
+        let (texts, kinds): (Vec<_>, Vec<_>) = batch.map(|passage| (passage.text, passage.kind)).unzip();
         if texts.is_empty() {
             return Ok(());
         }
@@ -95,7 +97,9 @@ async fn measure(
             });
             rows.collect::<Vec<_>>()
         });
-        scales.into_iter().zip(rows.await?).for_each(|(scale, distances)| visit(scale, distances));
+        for (kind, distances) in kinds.into_iter().zip(rows.await?) {
+            visit(kind, distances);
+        }
     }
 }
 

@@ -23,12 +23,12 @@ const LONGEST_GAP: usize = 4;
 #[derive(Debug, PartialEq)]
 pub struct Passage {
     pub text: String,
-    pub scale: Scale,
+    pub kind: PassageKind,
 }
 
 /// Which threshold a passage is held to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Scale {
+pub enum PassageKind {
     Whole,
     Window,
 }
@@ -51,7 +51,7 @@ pub fn for_deny<'a>(text: &'a [Segment], window_sizes: &'a BTreeSet<usize>) -> P
     let windows = window_sizes
         .iter()
         .flat_map(move |&size| windows(text.iter().flat_map(|part| Words(&part.text)), size, size / 2));
-    Box::new(wholes.chain(sentences.chain(windows).map(|text| Passage { text, scale: Scale::Window })))
+    Box::new(wholes.chain(sentences.chain(windows).map(|text| Passage { text, kind: PassageKind::Window })))
 }
 
 pub fn for_allow<'a>(parts: &'a [&'a str]) -> Passages<'a> {
@@ -65,7 +65,7 @@ pub fn for_allow<'a>(parts: &'a [&'a str]) -> Passages<'a> {
     // Text with no words at all is still text, and has to match.
     let first =
         stretches.next().or_else(|| Some(parts.first()?.trim().chars().take(STRETCH_WORDS).collect()));
-    Box::new(first.into_iter().chain(stretches).map(|text| Passage { text, scale: Scale::Whole }))
+    Box::new(first.into_iter().chain(stretches).map(|text| Passage { text, kind: PassageKind::Whole }))
 }
 
 fn fits(text: &str, most_words: usize) -> bool {
@@ -73,8 +73,10 @@ fn fits(text: &str, most_words: usize) -> bool {
 }
 
 fn whole(text: &str, most_words: usize) -> Option<Passage> {
-    let is_whole = fits(text, most_words) && !text.trim().is_empty();
-    is_whole.then(|| Passage { text: text.to_owned(), scale: Scale::Whole })
+    if text.trim().is_empty() || !fits(text, most_words) {
+        return None;
+    }
+    Some(Passage { text: text.to_owned(), kind: PassageKind::Whole })
 }
 
 fn has_several_sentences(text: &str) -> bool {

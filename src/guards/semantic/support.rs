@@ -30,8 +30,8 @@ pub async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stati
     task.await.ok().context("a worker thread stopped")
 }
 
-/// Runs a pass over borrowed text. If that is large, the thread first hands its other tasks over.
-pub fn pass_over<T>(bytes: usize, work: impl FnOnce() -> T) -> T {
+/// Runs work that borrows its text. If the text is large, the thread first hands its other tasks to another.
+pub fn compute_in_place<T>(bytes: usize, work: impl FnOnce() -> T) -> T {
     if bytes >= LARGE_TEXT && Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread {
         tokio::task::block_in_place(work)
     } else {

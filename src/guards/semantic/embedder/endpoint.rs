@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
+use backon::Retryable;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::Deserialize;
@@ -34,6 +35,14 @@ struct Client {
     settings: Embeddings,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum CallError {
+    #[error("no embeddings service")]
+    Connection(#[source] reqwest::Error),
+    #[error("the embeddings service answered {0}")]
+    Status(StatusCode),
+}
+
 #[derive(Deserialize)]
 struct Reply {
     data: Vec<Item>,
@@ -50,8 +59,8 @@ impl Endpoint {
         let client = Client::new(settings, &credentials)?;
         let probe = client.call(vec![PROBE.to_owned()]).await?.pop().unwrap_or_default();
         let (url, model) = (&client.url, settings.model.as_deref().unwrap_or_default());
-        let place = url.origin().ascii_serialization() + url.path();
-        let identity = format!("{place} {model} {} {:08x}", probe.len(), sketch(&probe));
+        let address = url.origin().ascii_serialization() + url.path();
+        let identity = format!("{address} {model} {} {:08x}", probe.len(), fingerprint(&probe));
         Ok(Self { identity, client, credentials, probe, model_changed: AtomicBool::new(false) })
     }
 
@@ -116,24 +125,32 @@ impl Client {
     }
 
     async fn post(&self, request: bytes::Bytes, most_bytes: usize) -> anyhow::Result<Vec<u8>> {
-        let mut delays = RETRY_DELAYS.into_iter();
-        let mut reply = loop {
-            let sent = self.http.post(self.url.clone()).body(request.clone()).send().await;
-            let may_pass = sent.as_ref().map_or(true, |reply| {
-                reply.status().is_server_error() || reply.status() == StatusCode::TOO_MANY_REQUESTS
-            });
-            match delays.next() {
-                Some(delay) if may_pass => tokio::time::sleep(delay).await,
-                _ => break sent.map_err(reqwest::Error::without_url).context("no embeddings service")?,
-            }
-        };
-        ensure!(reply.status().is_success(), "the embeddings service answered {}", reply.status());
+        let send = || self.send(request.clone());
+        let retrying = send.retry(RETRY_DELAYS.into_iter()).sleep(tokio::time::sleep);
+        let mut reply = retrying.when(CallError::is_transient).await?;
         let mut body = Vec::new();
         while let Some(chunk) = reply.chunk().await.map_err(reqwest::Error::without_url)? {
             ensure!(body.len() + chunk.len() <= most_bytes, "the embeddings service's reply is too large");
             body.extend_from_slice(&chunk);
         }
         Ok(body)
+    }
+
+    async fn send(&self, request: bytes::Bytes) -> Result<reqwest::Response, CallError> {
+        match self.http.post(self.url.clone()).body(request).send().await {
+            Ok(reply) if reply.status().is_success() => Ok(reply),
+            Ok(reply) => Err(CallError::Status(reply.status())),
+            Err(error) => Err(CallError::Connection(error.without_url())),
+        }
+    }
+}
+
+impl CallError {
+    fn is_transient(&self) -> bool {
+        match self {
+            Self::Connection(_) => true,
+            Self::Status(status) => status.is_server_error() || *status == StatusCode::TOO_MANY_REQUESTS,
+        }
     }
 }
 
@@ -157,13 +174,13 @@ fn parse(body: &[u8], count: usize) -> anyhow::Result<Vec<Vec<f32>>> {
         reply.context("the embeddings service's reply is not a list of embeddings")?;
     items.sort_by_key(|item| item.index);
     let dimension = items.first().map_or(0, |item| item.embedding.len());
-    let is_sound = |(position, item): (usize, &Item)| {
+    let is_valid = |(position, item): (usize, &Item)| {
         item.index.is_none_or(|index| index == position)
             && item.embedding.len() == dimension
             && item.embedding.iter().all(|value| value.is_finite())
     };
     ensure!(
-        items.len() == count && dimension > 0 && items.iter().enumerate().all(is_sound),
+        items.len() == count && dimension > 0 && items.iter().enumerate().all(is_valid),
         "the embeddings service did not give one vector for each text"
     );
     Ok(items.into_iter().map(|item| item.embedding).collect())
@@ -171,7 +188,7 @@ fn parse(body: &[u8], count: usize) -> anyhow::Result<Vec<Vec<f32>>> {
 
 /// Tells models apart that answer under one name, as two sidecars do in a rolling update. Each bit is the side
 /// of a fixed plane on which the vector lies, so a hosted model's noise seldom changes one.
-fn sketch(vector: &[f32]) -> u32 {
+fn fingerprint(vector: &[f32]) -> u32 {
     let mut signs = blake3::Hasher::new().finalize_xof();
     let mut plane = vec![0; vector.len()];
     (0..u32::BITS).fold(0, |bits, _| {
@@ -182,9 +199,13 @@ fn sketch(vector: &[f32]) -> u32 {
 }
 
 fn is_same_vector(one: &[f32], other: &[f32]) -> bool {
-    let vectors = Vector::new(one.to_vec()).zip(Vector::new(other.to_vec()));
-    one.len() == other.len()
-        && vectors.map_or(one == other, |(one, other)| one.distance(&other) <= PROBE_TOLERANCE)
+    if one.len() != other.len() {
+        return false;
+    }
+    match (Vector::new(one.to_vec()), Vector::new(other.to_vec())) {
+        (Some(one), Some(other)) => one.distance(&other) <= PROBE_TOLERANCE,
+        _ => one == other,
+    }
 }
 
 #[cfg(test)]

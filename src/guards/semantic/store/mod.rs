@@ -18,7 +18,7 @@ use remote::Remote;
 pub struct Store {
     settings: VectorStore,
     credentials: Credentials,
-    place: Backend,
+    backend: Backend,
 }
 
 enum Backend {
@@ -32,12 +32,14 @@ impl Store {
     pub async fn open(settings: &VectorStore, previous: Option<&Arc<Self>>) -> anyhow::Result<Arc<Self>> {
         let credentials =
             Credentials::read(settings.password_file.as_deref(), settings.ca_file.as_deref()).await?;
-        if let Some(old) = previous.filter(|old| old.settings == *settings && old.credentials == credentials)
+        if let Some(old) = previous
+            && old.settings == *settings
+            && old.credentials == credentials
         {
             return Ok(Arc::clone(old));
         }
         let url = || anyhow::Ok(settings.url.as_ref().context("url is missing")?.parse()?);
-        let place = match settings.kind {
+        let backend = match settings.kind {
             StoreKind::Memory => Backend::Memory,
             StoreKind::Redis => {
                 Backend::Redis(Remote::new(redis::Redis::new(url()?, &credentials)?, settings.timeout).into())
@@ -47,12 +49,12 @@ impl Store {
                 Backend::Pgvector(Remote::new(server, settings.timeout).into())
             }
         };
-        Ok(Arc::new(Self { settings: settings.clone(), credentials, place }))
+        Ok(Arc::new(Self { settings: settings.clone(), credentials, backend }))
     }
 
     /// Makes sure that the store holds the set. Any number of replicas may do so at once.
     pub async fn sync(&self, set: &RuleSet) -> anyhow::Result<()> {
-        match &self.place {
+        match &self.backend {
             Backend::Memory => Ok(()),
             Backend::Redis(remote) => remote.sync(set).await.context("can't write the rules to Redis"),
             Backend::Pgvector(remote) => {
@@ -71,7 +73,7 @@ impl Store {
         if vectors.is_empty() {
             return Ok(Vec::new());
         }
-        let neighbours = match &self.place {
+        let neighbours = match &self.backend {
             Backend::Memory => {
                 let set = Arc::clone(set);
                 return compute(move || set.matrix.nearest(&vectors, within)).await;

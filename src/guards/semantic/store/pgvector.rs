@@ -6,13 +6,13 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::task::AbortOnDropHandle;
 use url::Url;
 
-use super::remote::{Found, RETENTION, Server};
+use super::remote::{RETENTION, SearchResult, Server};
 use crate::guards::semantic::rule_set::RuleSet;
 use crate::guards::semantic::support::Credentials;
 use crate::guards::semantic::vector::{Neighbour, Vector};
 
-/// The lock keeps replicas that start together from racing. The test for the table spares a role
-/// that may only read and write it.
+/// The lock keeps replicas that start together from racing. Nothing is created if the table exists,
+/// so that a role that may only read and write it works too.
 const PREPARE: &str = "
     SELECT pg_advisory_xact_lock(hashtext('airs_rules_v1'));
     DO $$ BEGIN
@@ -59,7 +59,7 @@ pub struct Pgvector {
 
 pub struct Connection {
     client: Client,
-    /// Left alone, it would wait for ever on a server that has stopped answering.
+    /// Aborted with the connection, since it would wait for ever on a server that has stopped answering.
     _driver: AbortOnDropHandle<Result<(), tokio_postgres::Error>>,
 }
 
@@ -113,7 +113,11 @@ impl Server for Pgvector {
         Ok(transaction.commit().await?)
     }
 
-    async fn search(connection: &mut Connection, set: &RuleSet, vectors: &[Vector]) -> anyhow::Result<Found> {
+    async fn search(
+        connection: &mut Connection,
+        set: &RuleSet,
+        vectors: &[Vector],
+    ) -> anyhow::Result<SearchResult> {
         let (values, dimension) = (flatten(vectors), i32::try_from(set.dimension)?);
         let rows = connection
             .client
@@ -122,7 +126,7 @@ impl Server for Pgvector {
                 &[(&set.key, Type::TEXT), (&values, Type::FLOAT4_ARRAY), (&dimension, Type::INT4)],
             )
             .await?;
-        let mut found = Found { neighbours: Vec::with_capacity(rows.len()), rules: 0 };
+        let mut found = SearchResult { neighbours: Vec::with_capacity(rows.len()), rules: 0 };
         for row in rows {
             let position = row.try_get::<_, i32>(0)?.try_into()?;
             found.neighbours.push(Neighbour { position, distance: row.try_get(1)? });

@@ -5,7 +5,7 @@ use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Client, IntoConnectionInfo, TlsCertificates, Value};
 use url::Url;
 
-use super::remote::{Found, RETENTION, Server};
+use super::remote::{RETENTION, SearchResult, Server};
 use crate::guards::semantic::rule_set::RuleSet;
 use crate::guards::semantic::support::Credentials;
 use crate::guards::semantic::vector::{Neighbour, Vector};
@@ -60,7 +60,7 @@ impl Server for Redis {
         connection: &mut MultiplexedConnection,
         set: &RuleSet,
         vectors: &[Vector],
-    ) -> anyhow::Result<Found> {
+    ) -> anyhow::Result<SearchResult> {
         let (index, members) = (index(set), format!("@rule_set:{{{}}}", set.key));
         let nearest = format!("({members})=>[KNN 1 @vector $query AS distance]");
         let mut pipeline = redis::pipe();
@@ -72,7 +72,7 @@ impl Server for Redis {
         pipeline.cmd("FT.SEARCH").arg((&index, &members, "LIMIT", 0, 0, "DIALECT", 2));
         let mut replies: Vec<Value> = pipeline.query_async(connection).await?;
         let (rules,) = redis::from_redis_value(replies.pop().context("no reply")?)?;
-        Ok(Found { rules, neighbours: replies.into_iter().filter_map(neighbour).collect() })
+        Ok(SearchResult { rules, neighbours: replies.into_iter().filter_map(neighbour).collect() })
     }
 }
 

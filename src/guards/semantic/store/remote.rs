@@ -1,10 +1,10 @@
 //! What the stores on a server share: connections, deadlines, and writing lost rules again.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use crate::guards::semantic::rule_set::RuleSet;
@@ -26,10 +26,10 @@ pub trait Server {
         connection: &mut Self::Connection,
         set: &RuleSet,
         vectors: &[Vector],
-    ) -> anyhow::Result<Found>;
+    ) -> anyhow::Result<SearchResult>;
 }
 
-pub struct Found {
+pub struct SearchResult {
     pub neighbours: Vec<Neighbour>,
     /// How many of the set's rules the server holds. With one evicted, a search would still succeed.
     pub rules: usize,
@@ -51,13 +51,13 @@ impl<S: Server> Remote<S> {
     }
 
     pub async fn sync(&self, set: &RuleSet) -> anyhow::Result<()> {
-        self.in_time(self.write(set)).await?;
+        self.with_timeout(self.write(set)).await?;
         // A server that takes rules but can't search them should stop the start, not the first request.
         self.nearest(set, set.vectors.get(..1).unwrap_or_default()).await.map(drop)
     }
 
     pub async fn nearest(&self, set: &RuleSet, vectors: &[Vector]) -> anyhow::Result<Vec<Neighbour>> {
-        self.in_time(async {
+        self.with_timeout(async {
             let _slot = self.slots.acquire().await?;
             let began = Instant::now();
             if let Ok(neighbours) = self.search(set, vectors).await {
@@ -71,17 +71,17 @@ impl<S: Server> Remote<S> {
 
     /// A connection goes back to the pool only after a success, so a broken or abandoned one is closed.
     async fn search(&self, set: &RuleSet, vectors: &[Vector]) -> anyhow::Result<Vec<Neighbour>> {
-        let idle = self.idle().pop();
+        let idle = self.idle.lock().pop();
         let mut connection = match idle {
             Some(connection) => connection,
             None => self.server.connect().await?,
         };
-        let Found { neighbours, rules } = S::search(&mut connection, set, vectors).await?;
+        let SearchResult { neighbours, rules } = S::search(&mut connection, set, vectors).await?;
         ensure!(rules == set.rules.len(), "it holds {rules} of {} rules", set.rules.len());
-        let is_sound =
+        let is_valid =
             neighbours.len() == vectors.len() && neighbours.iter().all(|one| one.distance.is_finite());
-        ensure!(is_sound, "it did not give a distance for each text");
-        self.idle().push(connection);
+        ensure!(is_valid, "it did not give a distance for each text");
+        self.idle.lock().push(connection);
         Ok(neighbours)
     }
 
@@ -89,7 +89,7 @@ impl<S: Server> Remote<S> {
     async fn repair(&self, set: &RuleSet, failed_at: Instant) -> anyhow::Result<()> {
         let mut repairs = self.repairs.lock().await;
         if repairs.get(&set.key).is_none_or(|&repaired_at| repaired_at < failed_at) {
-            self.idle().clear();
+            self.idle.lock().clear();
             self.write(set).await?;
             repairs.insert(set.key.clone(), Instant::now());
             tracing::info!(rule_set = set.key, "wrote the rules to the vector store again");
@@ -101,12 +101,8 @@ impl<S: Server> Remote<S> {
         S::write(&mut self.server.connect().await?, set).await
     }
 
-    async fn in_time<T>(&self, work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    async fn with_timeout<T>(&self, work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
         let outcome = tokio::time::timeout(self.timeout, work).await;
         outcome.ok().context("no answer within vector_store.timeout")?
-    }
-
-    fn idle(&self) -> MutexGuard<'_, Vec<S::Connection>> {
-        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
