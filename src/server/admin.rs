@@ -20,9 +20,10 @@ pub async fn serve(
     unready: CancellationToken,
 ) -> std::io::Result<()> {
     let ready = move || {
-        std::future::ready(match unready.is_cancelled() {
-            false => (StatusCode::OK, "ready\n"),
-            true => (StatusCode::SERVICE_UNAVAILABLE, "shutting down\n"),
+        std::future::ready(if unready.is_cancelled() {
+            (StatusCode::SERVICE_UNAVAILABLE, "shutting down\n")
+        } else {
+            (StatusCode::OK, "ready\n")
         })
     };
     let metrics = move || {

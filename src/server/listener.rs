@@ -70,7 +70,7 @@ async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
     let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
     let refused = |error: io::Error| error.kind() == ErrorKind::ConnectionRefused;
     if is_socket && UnixStream::connect(path).await.is_err_and(refused) {
-        // Left by a process that was killed.
+        // Nobody listens there, so a process that was killed left the file behind.
         fs::remove_file(path)?;
     }
     let listener = UnixListener::bind(path)?;

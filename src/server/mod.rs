@@ -22,20 +22,22 @@ use grpc::Grpc;
 use listener::Listener;
 pub(crate) use reload::ConfigOrigin;
 pub use reload::Source;
+use reload::{Reloader, Watch};
 
 #[deprecated(note = "the former name of `ConfigOrigin`")]
 pub type Origin = ConfigOrigin;
 
-use reload::{Reloader, Watch};
-
 /// How long exchanges have to send their refusals once the drain's time is up.
-const LAST_WORDS: Duration = Duration::from_secs(2);
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Serves until SIGTERM or SIGINT, then drains.
 pub async fn run(source: Source) -> anyhow::Result<()> {
-    // First of all, since SIGHUP's default action would end the process.
+    // The handlers come first, since SIGHUP's default action would end the process.
     let hangups = signal(SignalKind::hangup())?;
-    let mut stops = Stops([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
+    let mut stops = StopSignals {
+        terminate: signal(SignalKind::terminate())?,
+        interrupt: signal(SignalKind::interrupt())?,
+    };
 
     let watch = Watch::start(&source).await;
     let (snapshot, tls) = tokio::select! {
@@ -76,7 +78,7 @@ pub async fn run(source: Source) -> anyhow::Result<()> {
     result
 }
 
-async fn shut_down(service: &Service, grpc: &mut Grpc, stops: &mut Stops) {
+async fn shut_down(service: &Service, grpc: &mut Grpc, stops: &mut StopSignals) {
     let settings = service.snapshot.load().config.shutdown;
     info!(open_exchanges = service.exchanges.len(), "shutting down");
     grpc.report_unready().await;
@@ -86,13 +88,13 @@ async fn shut_down(service: &Service, grpc: &mut Grpc, stops: &mut Stops) {
             sleep(settings.delay).await;
             timeout(settings.drain, drain(service, grpc)).await.is_ok()
         } => drained,
-        // A second signal means now.
+        // A second signal ends the drain at once.
         () = stops.next() => false,
     };
     if !drained {
         warn!(open_exchanges = service.exchanges.len(), "the drain's time is up; refusing what is left");
         service.drain_expired.cancel();
-        let _ = timeout(LAST_WORDS, drain(service, grpc)).await;
+        let _ = timeout(REFUSAL_TIMEOUT, drain(service, grpc)).await;
     }
 }
 
@@ -109,14 +111,16 @@ async fn drain(service: &Service, grpc: &mut Grpc) {
     }
 }
 
-struct Stops([Signal; 2]);
+struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
 
-impl Stops {
+impl StopSignals {
     async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
         tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
         }
     }
 }

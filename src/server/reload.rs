@@ -1,6 +1,6 @@
 //! Loads the config, and again when it or a file that it names changes: whole or not at all.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -144,6 +144,15 @@ impl Watch {
 
 async fn digests(files: &[PathBuf]) -> Vec<Option<blake3::Hash>> {
     let files = files.to_vec();
-    let digest = |path: &PathBuf| Some(blake3::hash(&read_bytes(path.is_file().then_some(path)?).ok()?));
-    tokio::task::spawn_blocking(move || files.iter().map(digest).collect()).await.unwrap_or_default()
+    let task = tokio::task::spawn_blocking(move || files.iter().map(|path| digest(path)).collect());
+    task.await.unwrap_or_default()
+}
+
+/// `None` for a file that is missing or unreadable, and for a pipe, which a read would empty.
+fn digest(path: &Path) -> Option<blake3::Hash> {
+    if !path.is_file() {
+        return None;
+    }
+    let contents = read_bytes(path).ok()?;
+    Some(blake3::hash(&contents))
 }

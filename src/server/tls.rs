@@ -47,6 +47,8 @@ fn private_key(path: &Path) -> anyhow::Result<PrivateKeyDer<'static>> {
 
 fn client_verifier(path: &Path) -> anyhow::Result<Arc<dyn ClientCertVerifier>> {
     let mut roots = RootCertStore::empty();
-    certificates(path)?.into_iter().try_for_each(|certificate| roots.add(certificate))?;
+    for certificate in certificates(path)? {
+        roots.add(certificate)?;
+    }
     Ok(WebPkiClientVerifier::builder_with_provider(roots.into(), crypto_provider().into()).build()?)
 }
