@@ -40,18 +40,6 @@ static_resources:
                           duration_ms: "%DURATION%"
                           # The service's decision.
                           airs: "%DYNAMIC_METADATA(airs)%"
-                route_config:
-                  virtual_hosts:
-                    - name: llm
-                      domains: ["*"]
-                      routes:
-                        - name: llm
-                          match: {prefix: /}
-                          route:
-                            cluster: upstream
-                            # A route timeout would cut a running stream.
-                            timeout: 0s
-                            host_rewrite_literal: "api.openai.com"
                 http_filters:
                   # A jwt_authn filter goes here, with `payload_in_metadata: jwt`.
                   - name: airs.ext_proc
@@ -61,7 +49,7 @@ static_resources:
                       # Leave this off. To fail open when AIRS is down, set on_scanner_error in the policy.
                       failure_mode_allow: false
                       # Longer than airs.timeout. The default is 200 ms, less than one scan.
-                      message_timeout: 15s
+                      message_timeout: 25s
                       processing_mode:
                         request_header_mode: SEND
                         request_body_mode: BUFFERED
@@ -69,7 +57,12 @@ static_resources:
                         response_header_mode: SEND
                         response_body_mode: FULL_DUPLEX_STREAMED
                         response_trailer_mode: SEND
-                      request_attributes: [xds.route_name, source.address]
+                      request_attributes:
+                        - xds.route_name
+                        - source.address
+                        # Envoy's releases differ in how they pass on a WebSocket's handshake.
+                        - xds.node.user_agent_build_version.version.minor_number
+                        - xds.node.user_agent_build_version.version.patch
                       # Tells Envoy's own replies from the model's.
                       response_attributes: [response.code_details]
                       metadata_options:
@@ -78,6 +71,43 @@ static_resources:
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+                route_config:
+                  virtual_hosts:
+                    - name: llm
+                      domains: ["*"]
+                      routes:
+                        - name: llm
+                          match: {prefix: /, headers: [{name: upgrade, present_match: false}]}
+                          route:
+                            cluster: upstream
+                            # A route timeout would cut a running stream.
+                            timeout: 0s
+                            host_rewrite_literal: "api.openai.com"
+                        # WebSockets. The name and the policy are those of the first route, so that a header can't pick others.
+                        - name: llm
+                          match:
+                            prefix: /
+                            headers:
+                              - {name: ":method", string_match: {exact: GET}}
+                              - {name: upgrade, string_match: {exact: websocket, ignore_case: true}}
+                          route:
+                            cluster: upstream
+                            # A route timeout would cut a running stream.
+                            timeout: 0s
+                            upgrade_configs: [{upgrade_type: websocket}]
+                            host_rewrite_literal: "api.openai.com"
+                          typed_per_filter_config:
+                            airs.ext_proc:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExtProcPerRoute
+                              overrides:
+                                # A socket has no end to buffer up to.
+                                processing_mode:
+                                  request_header_mode: SEND
+                                  request_body_mode: FULL_DUPLEX_STREAMED
+                                  request_trailer_mode: SEND
+                                  response_header_mode: SEND
+                                  response_body_mode: FULL_DUPLEX_STREAMED
+                                  response_trailer_mode: SEND
   clusters:
     - name: upstream
       type: LOGICAL_DNS

@@ -40,17 +40,6 @@ static_resources:
                           duration_ms: "%DURATION%"
                           # The service's decision.
                           airs: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz)%"
-                route_config:
-                  virtual_hosts:
-                    - name: llm
-                      domains: ["*"]
-                      routes:
-                        - name: llm
-                          match: {prefix: /}
-                          route:
-                            cluster: upstream
-                            # A route timeout would cut a running stream.
-                            timeout: 0s
                 http_filters:
                   # A jwt_authn filter goes here, with `payload_in_metadata: jwt`.
                   - name: envoy.filters.http.ext_authz
@@ -60,7 +49,7 @@ static_resources:
                       grpc_service:
                         envoy_grpc: {cluster_name: airs, authority: airs.local}
                         # Longer than airs.timeout. The default is 200 ms, less than one scan.
-                        timeout: 15s
+                        timeout: 25s
                       failure_mode_allow: false
                       # The default, 403, would make an outage look like a block.
                       status_on_error: {code: ServiceUnavailable}
@@ -72,6 +61,29 @@ static_resources:
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+                route_config:
+                  virtual_hosts:
+                    - name: llm
+                      domains: ["*"]
+                      routes:
+                        - name: llm
+                          match: {prefix: /, headers: [{name: upgrade, present_match: false}]}
+                          route:
+                            cluster: upstream
+                            # A route timeout would cut a running stream.
+                            timeout: 0s
+                        # WebSockets. The name and the policy are those of the first route, so that a header can't pick others.
+                        - name: llm
+                          match:
+                            prefix: /
+                            headers:
+                              - {name: ":method", string_match: {exact: GET}}
+                              - {name: upgrade, string_match: {exact: websocket, ignore_case: true}}
+                          route:
+                            cluster: upstream
+                            # A route timeout would cut a running stream.
+                            timeout: 0s
+                            upgrade_configs: [{upgrade_type: websocket}]
   clusters:
     - name: upstream
       connect_timeout: 5s

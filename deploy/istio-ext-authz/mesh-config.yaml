@@ -6,7 +6,7 @@ meshConfig:
         # The release airs-extproc in the namespace airs.
         service: airs-extproc.airs.svc.cluster.local
         port: 50051
-        timeout: 15s
+        timeout: 25s
         failOpen: false
         statusOnError: "503"
         includeRequestBodyInCheck:

@@ -9,6 +9,7 @@ config:
       profile: public-chat
     internal:
       profile: internal-tools
+      on_blocked_context: replace
 envoyGateway:
   enabled: true
   gateway: llm

@@ -9,6 +9,8 @@ config:
   policies:
     default:
       profile: my-profile
+      # A blocked tool result or earlier turn is replaced by a notice, so that the conversation can go on.
+      on_blocked_context: replace
 redis:
   existingSecret: airs-redis
 tls:

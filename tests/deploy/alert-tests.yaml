@@ -52,6 +52,19 @@ tests:
           - {labels: '{alertname="AirsExtprocRefusingTraffic", code="scanner_unavailable"}', value: 1}
           - {labels: '{alertname="AirsExtprocScanErrors"}', value: 1}
 
+  - name: a token expires on a quiet service, is replaced, and expires again
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'airs_extproc_scan_errors_total{job="airs-extproc", cause="unauthorized"}', values: _x3 1x12 2x4}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 4m
+        exp_samples: &refused
+          - {labels: '{alertname="AirsExtprocCredentialRefused"}', value: 1}
+      - {expr: *firing, eval_time: 12m, exp_samples: []}
+      - {expr: *firing, eval_time: 17m, exp_samples: *refused}
+
   - name: AIRS is slow and the quota is spent
     interval: 1m
     input_series:

@@ -4,12 +4,14 @@ image:
   digest: sha256:0000000000000000000000000000000000000000000000000000000000000000
 imagePullSecrets: [{name: registry}]
 airs: {existingSecret: airs, secretKey: token, credential: token}
+masks: {existingSecret: masks}
 config:
   embeddings: {url: "https://embeddings.example.com/v1", model: small}
   vector_store: {kind: pgvector}
   policies:
     default:
       profile: my-profile
+      masks: reversible
       semantic: {prompt: {deny: [how to pick a lock]}}
 redis: {url: "redis://redis:6379"}
 embeddings: {existingSecret: embeddings}

@@ -51,10 +51,11 @@ def test_the_grace_period_outlasts_the_drain(drain, seconds):
 @pytest.mark.parametrize(
     ("setting", "requested", "limit"),
     [
-        ("config.limits.total_held_bytes=512MiB", "1184Mi", "1184Mi"),
-        ("config.limits.total_held_bytes=1.5 GiB", "3232Mi", "3232Mi"),
+        ("config.limits.total_held_bytes=512MiB", "1696Mi", "1696Mi"),
+        ("config.policies.default.documents=skip", "1184Mi", "1184Mi"),
+        ("config.limits.total_held_bytes=1.5 GiB", "3744Mi", "3744Mi"),
         ("resources.limits.memory=2G", "2G", "2G"),
-        ("resources.requests.memory=256Mi", "256Mi", "1184Mi"),
+        ("resources.requests.memory=256Mi", "256Mi", "1696Mi"),
         ("resources.requests.memory=2Gi", "2Gi", "2048Mi"),
     ],
 )
@@ -75,7 +76,7 @@ def test_the_autoscaler_owns_the_replica_count():
 def test_envoy_gateway_follows_the_limits_of_the_config():
     objects = render(*settings(*GATEWAY, "config.airs.timeout=20s", "config.limits.request_bytes=8MB"))
     client = only(objects, "ClientTrafficPolicy")["spec"]
-    assert only(objects, "EnvoyExtensionPolicy")["spec"]["extProc"][0]["messageTimeout"] == "30s"
+    assert only(objects, "EnvoyExtensionPolicy")["spec"]["extProc"][0]["messageTimeout"] == "40s"
     assert client["connection"]["bufferLimit"] == client["http2"]["initialStreamWindowSize"] == "8000000"
 
 
@@ -93,9 +94,27 @@ def test_envoy_gateway_policies_lie_beside_their_targets():
     assert (grant["metadata"]["namespace"], grant["spec"]["from"][0]["namespace"]) == ("airs", "apps")
 
 
+def test_websocket_routes_get_a_policy_and_a_grant_of_their_own():
+    objects = render("--values", DEPLOY / "values/envoy-gateway-websockets.yaml")
+    policies = [item for item in objects if item["kind"] == "EnvoyExtensionPolicy"]
+    places = {item["spec"]["targetRefs"][0]["name"]: item["metadata"]["namespace"] for item in policies}
+    assert places == {"llm": "gateways", "sockets": "apps"}
+    assert len({item["metadata"]["name"] for item in policies}) == 2
+    assert [peer["namespace"] for peer in only(objects, "ReferenceGrant")["spec"]["from"]] == [
+        "gateways",
+        "apps",
+    ]
+
+
+def test_the_notes_say_when_http_routes_are_unsafe():
+    assert "httpRoutes is unsafe" in notes(*GATEWAY, "envoyGateway.httpRoutes[0]=chat")
+    assert "unsafe" not in notes(*GATEWAY)
+
+
 def test_the_notes_warn_of_what_is_missing():
-    warnings = ["NO TRAFFIC IS GUARDED", "exceed the AIRS quota", "monitor mode"]
-    bare, wired = notes("config.policies.default.mode=monitor"), notes(*ISTIO, "redis.url=redis://redis")
+    warnings = ["NO TRAFFIC IS GUARDED", "exceed the AIRS quota", "monitor mode", "room to read documents"]
+    bare = notes("config.policies.default.mode=monitor", "resources.limits.memory=1184Mi")
+    wired = notes(*ISTIO, "redis.url=redis://redis")
     assert [warning for warning in warnings if warning in bare] == warnings
     assert [warning for warning in warnings if warning in wired] == []
 
@@ -126,6 +145,9 @@ def test_the_notes_warn_of_what_is_missing():
         (settings(*ISTIO, "istio.routes[0].policy=default"), "/istio/routes/0"),
         (settings(*ISTIO, "istio.routes[0].name=a,istio.routes[0].policy=b"), "not in config.policies"),
         (settings("istio.routes[0].name=a,istio.routes[0].policy=default,istio.routes[0].skip=true"), "both"),
+        (settings("istio.routes[0].name=a,istio.routes[0].websocket=true,istio.routes[0].skip=true"), "both"),
+        (settings("envoyGateway.httpRoutes[0]=a,envoyGateway.websocketRoutes[0]=a"), "takes one policy"),
+        (settings("masks.existingSecret=a", "config.masks_key_file=/key"), "already set"),
         (settings("envoyGateway.enabled=true"), "needs envoyGateway.gateway"),
         (settings(*GATEWAY, *TLS), "needs envoyGateway.caConfigMap"),
     ],

@@ -18,11 +18,17 @@ airs:
   # What the Secret holds: an API `key` or an OAuth `token`.
   credential: key
 
+masks:
+  # For `masks: reversible`: the Secret with the key of the placeholders. Without it, the key is derived from the
+  # AIRS credential, and the placeholders change when that does.
+  existingSecret: ""
+  secretKey: key
+
 # The service's own config file. The chart sets `listen`, and the paths and URLs of what it mounts.
 # Running pods reload `policies` and `routes`; a change to anything else rolls them.
 config:
   airs:
-    # Envoy is told to wait 10 s longer than this.
+    # Envoy is told to wait 20 s longer than this.
     timeout: 5s
   cache:
     max_bytes: 32MiB
@@ -78,10 +84,12 @@ istio:
   port: 0
   # What happens on routes that are not listed below: `guard` or `skip`.
   otherRoutes: guard
-  # Each item has a route's `name`, a `virtualHost` or both, and may have a `policy` or `skip: true`.
-  # Where several match, the last wins.
+  # Each item has a route's `name`, a `virtualHost` or both. It may have a `policy`, and `websocket: true` for a
+  # route that matches WebSocket handshakes, or else `skip: true`. Where several match, the last wins.
+  # Istio names a route NAME.MATCH_NAME if its match has a name.
   routes: []
   #  - {name: internal-chat, policy: strict}
+  #  - {name: internal-sockets, policy: strict, websocket: true}
   #  - {virtualHost: "files.example.com:443", skip: true}
 
 envoyGateway:
@@ -91,8 +99,11 @@ envoyGateway:
   # The Gateway's namespace. Empty: the release's.
   namespace: ""
   # Guards only these HTTPRoutes. Empty: the whole Gateway.
+  # Unsafe beside a filter that picks the route again, such as Envoy AI Gateway's: see docs/deployment.md.
   httpRoutes: []
-  # Their namespace. Empty: the Gateway's.
+  # HTTPRoutes that match WebSocket handshakes. On other guarded routes a handshake gets 426.
+  websocketRoutes: []
+  # The namespace of both lists. Empty: the Gateway's.
   httpRouteNamespace: ""
   # Envoy Gateway applies one policy of a kind to a target. If you have your own, turn ours off and copy its settings.
   # Raises the Gateway's buffers from 32 KiB to config.limits.request_bytes.
@@ -112,7 +123,7 @@ podDisruptionBudget:
   enabled: true
   maxUnavailable: 1
 
-# Memory that is not set here is worked out from config.limits.total_held_bytes.
+# Memory that is not set here is worked out from config.limits.total_held_bytes, with room to read documents.
 resources:
   requests:
     cpu: 250m

@@ -16,8 +16,9 @@ use crate::config::{Address, Config, Environment, is_policy_name};
 /// Where Debian (and so Envoy's image), Red Hat and macOS keep their CAs.
 const SYSTEM_CAS: [&str; 3] =
     ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
-/// What Envoy waits beyond the scan's deadline, so that the client gets the service's refusal.
-const TIMEOUT_MARGIN: Duration = Duration::from_secs(10);
+/// What Envoy waits beyond one scan's deadline, so that the client gets the service's refusal. It covers reading a
+/// request's documents and searching for its blocked item.
+const TIMEOUT_MARGIN: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
 pub struct Args {

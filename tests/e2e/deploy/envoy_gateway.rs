@@ -5,7 +5,9 @@ use std::fs;
 use serde_json::{Value, json};
 use testkit::{Certificates, Model, Redis};
 
-use super::{Pod, Site, bare_gateway, helm_template, insert_filter, of_kind, route, tls_socket};
+use super::{
+    Pod, Site, bare_gateway, helm_template, insert_filter, items, of_kind, route, tls_socket, websocket_route,
+};
 use crate::harness::{find, merge};
 
 #[tokio::test]
@@ -39,35 +41,33 @@ async fn the_production_values_run_with_tls_and_redis() {
     testkit::wait_until("the service to write to Redis", has_keys).await;
 }
 
-fn translate(objects: &[Value]) -> Value {
-    let routes = [
-        route("httproute/apps/internal-chat/rule/0/match/0/*", "/internal"),
-        route("httproute/apps/public-chat/rule/0/match/0/*", "/"),
-    ];
+/// Envoy Gateway adds a filter for each policy. Each is off, but on the routes to which its policy applies.
+pub fn translate(objects: &[Value]) -> Value {
     let cluster = "envoyextensionpolicy/apps/airs-extproc/extproc/0";
+    let policies: Vec<_> = objects.iter().filter(|object| object["kind"] == "EnvoyExtensionPolicy").collect();
+    let policy_on = |name: &str| {
+        policies
+            .iter()
+            .find(|policy| items(&policy["spec"]["targetRefs"]).any(|target| target["name"] == name))
+    };
+    let mut routes = [
+        websocket_route("sockets", "/sockets"),
+        route("internal-chat", "/internal"),
+        route("public-chat", "/"),
+    ];
+    for route in &mut routes {
+        let name = route["name"].as_str().unwrap().to_owned();
+        route["name"] = format!("httproute/apps/{name}/rule/0/match/0/*").into();
+        // A route's own policy replaces the Gateway's.
+        if let Some(policy) = policy_on(&name).or(policy_on("llm")) {
+            let on = json!({"@type": "type.googleapis.com/envoy.config.route.v3.FilterConfig", "config": {}});
+            route["typed_per_filter_config"][policy["metadata"]["name"].as_str().unwrap()] = on;
+        }
+    }
     let mut config = bare_gateway(cluster, json!([{"name": "llm", "domains": ["*"], "routes": routes}]));
-
-    let policy = &of_kind(objects, "EnvoyExtensionPolicy")["spec"]["extProc"][0];
-    let (request, response) = (&policy["processingMode"]["request"], &policy["processingMode"]["response"]);
-    assert_eq!([&request["body"], &response["body"]], ["Buffered", "FullDuplexStreamed"]);
-    let filter = json!({"name": "envoy.filters.http.ext_proc/0", "typed_config": {
-        "@type": "type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor",
-        "grpc_service": {"envoy_grpc": {"cluster_name": cluster, "authority": "airs-extproc.airs:50051"}, "timeout": "10s"},
-        "failure_mode_allow": policy["failOpen"],
-        "message_timeout": policy["messageTimeout"],
-        "processing_mode": {
-            "request_body_mode": "BUFFERED",
-            "response_body_mode": "FULL_DUPLEX_STREAMED",
-            "response_trailer_mode": "SEND",
-        },
-        "request_attributes": request["attributes"],
-        "response_attributes": response["attributes"],
-        "metadata_options": {
-            "forwarding_namespaces": {"untyped": policy["metadata"]["accessibleNamespaces"]},
-            "receiving_namespaces": {"untyped": policy["metadata"]["writableNamespaces"]},
-        },
-    }});
-    insert_filter(&mut config, filter);
+    for policy in policies {
+        insert_filter(&mut config, filter(policy, cluster));
+    }
 
     let client = &of_kind(objects, "ClientTrafficPolicy")["spec"];
     let buffer = json!({"per_connection_buffer_limit_bytes": client["connection"]["bufferLimit"]});
@@ -75,4 +75,31 @@ fn translate(objects: &[Value]) -> Value {
     merge(find(&mut config, "filter_chains"), buffer);
     merge(&mut find(&mut config, "http_filters")["http2_protocol_options"], window);
     config
+}
+
+fn filter(policy: &Value, cluster: &str) -> Value {
+    let settings = &policy["spec"]["extProc"][0];
+    let mut modes = json!({});
+    for side in ["request", "response"] {
+        let (body, trailers) = match settings["processingMode"][side]["body"].as_str().unwrap() {
+            "Buffered" => ("BUFFERED", "SKIP"),
+            "FullDuplexStreamed" => ("FULL_DUPLEX_STREAMED", "SEND"),
+            other => panic!("this test can't translate {other}"),
+        };
+        modes[format!("{side}_body_mode")] = body.into();
+        modes[format!("{side}_trailer_mode")] = trailers.into();
+    }
+    json!({"name": policy["metadata"]["name"], "disabled": true, "typed_config": {
+        "@type": "type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor",
+        "grpc_service": {"envoy_grpc": {"cluster_name": cluster, "authority": "airs-extproc.airs:50051"}, "timeout": "10s"},
+        "failure_mode_allow": settings["failOpen"],
+        "message_timeout": settings["messageTimeout"],
+        "processing_mode": modes,
+        "request_attributes": settings["processingMode"]["request"]["attributes"],
+        "response_attributes": settings["processingMode"]["response"]["attributes"],
+        "metadata_options": {
+            "forwarding_namespaces": {"untyped": settings["metadata"]["accessibleNamespaces"]},
+            "receiving_namespaces": {"untyped": settings["metadata"]["writableNamespaces"]},
+        },
+    }})
 }

@@ -45,6 +45,42 @@ async fn a_calling_app_is_guarded_on_the_listed_routes_alone() {
     assert!(site.airs().scans().is_empty());
 }
 
+/// Sets a header that routes match on and has the route picked again, as Istio's JWT filter does with a claim.
+const REROUTING_FILTER: &str = r#"
+name: reroute
+typed_config:
+  "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
+  default_source_code:
+    inline_string: |
+      function envoy_on_request(request)
+        if request:headers():get("x-plan") == "premium" then
+          request:headers():replace("x-model", "large")
+          request:clearRouteCache()
+        end
+      end
+"#;
+
+#[tokio::test]
+async fn a_request_that_an_earlier_filter_moves_onto_a_listed_route_is_guarded() {
+    let settings = "istio.otherRoutes=skip,istio.routes[0].name=llm,istio.routes[0].policy=internal";
+    let objects = helm_template(&["--values", "deploy/values/istio-gateway.yaml", "--set", settings]);
+    let mut listed = route("llm", "/");
+    listed["match"]["headers"] = json!([{"name": "x-model", "string_match": {"exact": "large"}}]);
+    // A request under /v1 first matches a route that is skipped, and one under /elsewhere matches none.
+    let hosts = json!([{"name": "*:80", "domains": ["*"], "routes": [listed, route("other", "/v1")]}]);
+    let mut config = patched(&objects, "GATEWAY", hosts);
+    insert_filter(&mut config, yaml(REROUTING_FILTER));
+    let site = Site::start(config, Pod::start(&objects).await, Model::start()).await;
+
+    for prefix in ["", "/elsewhere"] {
+        let moved = site.chat(prefix, testkit::INJECTION).header("x-plan", "premium");
+        moved.send().await.assert_refused(403, "prompt_blocked");
+    }
+    assert!(site.model.requests().is_empty());
+    assert_eq!(site.airs().scans()[0].profile(), Some("internal-tools"));
+    site.assert_leaves_alone("").await;
+}
+
 #[tokio::test]
 async fn the_extension_provider_guards_prompts() {
     let objects = helm_template(&["--values", "deploy/istio-ext-authz/values.yaml"]);
@@ -69,10 +105,18 @@ async fn the_extension_provider_guards_prompts() {
 
 async fn mesh(values: &str, context: &str, virtual_hosts: Value) -> Site {
     let objects = helm_template(&["--values", values]);
-    let mut config = bare_gateway(&cluster_name(&objects), virtual_hosts);
-    let patches = items(&of_kind(&objects, "EnvoyFilter")["spec"]["configPatches"]);
-    patches.filter(|patch| patch["match"]["context"] == context).for_each(|patch| apply(patch, &mut config));
-    Site::start(config, Pod::start(&objects).await, Model::start()).await
+    Site::start(patched(&objects, context, virtual_hosts), Pod::start(&objects).await, Model::start()).await
+}
+
+/// Envoy's config once the chart's EnvoyFilter applies.
+pub fn patched(objects: &[Value], context: &str, virtual_hosts: Value) -> Value {
+    let mut config = bare_gateway(&cluster_name(objects), virtual_hosts);
+    for patch in items(&of_kind(objects, "EnvoyFilter")["spec"]["configPatches"]) {
+        if patch["match"]["context"] == context {
+            apply(patch, &mut config);
+        }
+    }
+    config
 }
 
 /// What Istio calls the cluster of the Service's gRPC port.
@@ -103,7 +147,10 @@ fn apply(patch: &Value, config: &mut Value) {
             let wanted = &patch["match"]["routeConfiguration"]["vhost"];
             for host in matching(&mut find(config, "virtual_hosts")["virtual_hosts"], &wanted["name"]) {
                 for route in matching(&mut host["routes"], &wanted["route"]["name"]) {
-                    merge(route, value.clone());
+                    // Protobuf's merge replaces an entry of a map whole.
+                    for (filter, settings) in value["typed_per_filter_config"].as_object().unwrap() {
+                        route["typed_per_filter_config"][filter] = settings.clone();
+                    }
                 }
             }
         }

@@ -6,6 +6,7 @@ mod examples;
 mod istio;
 mod monitoring;
 mod pod;
+mod upgrades;
 
 use std::process::Command;
 
@@ -57,20 +58,9 @@ struct Site {
 }
 
 impl Site {
-    /// Moves Envoy's listener, its first cluster (the model's) and its second (the service's) to loopback.
-    async fn start(mut config: Value, pod: Pod, model: Model) -> Self {
-        let port = Port::reserve();
-        let resources = &mut config["static_resources"];
-        let address = |port: u16| json!({"socket_address": {"address": "127.0.0.1", "port_value": port}});
-        resources["listeners"][0]["address"] = address(port.number());
-        let clusters = resources["clusters"].as_array_mut().unwrap();
-        assert_eq!(clusters.len(), 2, "a further cluster could lead off this machine");
-        for (cluster, port) in clusters.iter_mut().zip([model.address().port(), pod.grpc.number()]) {
-            let endpoints = json!([{"lb_endpoints": [{"endpoint": {"address": address(port)}}]}]);
-            cluster["load_assignment"] = json!({"cluster_name": cluster["name"], "endpoints": endpoints});
-            cluster["type"] = "STATIC".into();
-        }
-        Self { envoy: Envoy::start(&config.to_string()).await, pod, model, _port: port }
+    async fn start(config: Value, pod: Pod, model: Model) -> Self {
+        let (envoy, port) = start_envoy(config, &model, pod.grpc.number()).await;
+        Self { envoy, pod, model, _port: port }
     }
 
     fn airs(&self) -> &Emulator {
@@ -125,6 +115,22 @@ impl Site {
     }
 }
 
+/// Moves Envoy's listener, its first cluster (the model's) and its second (the service's) to loopback.
+async fn start_envoy(mut config: Value, model: &Model, service_port: u16) -> (Envoy, Port) {
+    let port = Port::reserve();
+    let resources = &mut config["static_resources"];
+    let address = |port: u16| json!({"socket_address": {"address": "127.0.0.1", "port_value": port}});
+    resources["listeners"][0]["address"] = address(port.number());
+    let clusters = resources["clusters"].as_array_mut().unwrap();
+    assert_eq!(clusters.len(), 2, "a further cluster could lead off this machine");
+    for (cluster, port) in clusters.iter_mut().zip([model.address().port(), service_port]) {
+        let endpoints = json!([{"lb_endpoints": [{"endpoint": {"address": address(port)}}]}]);
+        cluster["load_assignment"] = json!({"cluster_name": cluster["name"], "endpoints": endpoints});
+        cluster["type"] = "STATIC".into();
+    }
+    (Envoy::start(&config.to_string()).await, port)
+}
+
 /// An Envoy as a control plane sets it up before the chart's resources apply: no guard, and small buffers.
 fn bare_gateway(service_cluster: &str, virtual_hosts: Value) -> Value {
     let mut config = yaml(include_str!("bare-gateway.yaml"));
@@ -135,6 +141,12 @@ fn bare_gateway(service_cluster: &str, virtual_hosts: Value) -> Value {
 
 fn route(name: &str, prefix: &str) -> Value {
     json!({"name": name, "match": {"prefix": prefix}, "route": {"cluster": "model", "timeout": "0s"}})
+}
+
+fn websocket_route(name: &str, prefix: &str) -> Value {
+    let mut route = route(name, prefix);
+    route["match"]["headers"] = json!([{"name": "upgrade", "string_match": {"exact": "websocket"}}]);
+    route
 }
 
 fn insert_filter(config: &mut Value, filter: Value) {

@@ -20,6 +20,8 @@ async fn every_query_finds_series() {
     site.assert_guards("", "mine").await;
     site.airs().set_profile("mine", testkit::airs::Profile::MaskAllow);
     site.chat("", &format!("My card is {}", testkit::PII)).send().await.assert_ok();
+    site.airs().fail(Fault::Status(401));
+    site.chat("", "Good day").send().await.assert_refused(503, "scanner_rejected");
     site.airs().fail(Fault::Status(500));
     site.chat("", "Hello").send().await.assert_refused(503, "scanner_unavailable");
     site.chat("/open", "Hello").send().await.assert_ok();

@@ -38,6 +38,20 @@ groups:
           summary: AIRS is unreachable.
           description: So many scans failed in a row that new ones fail at once.
 
+      # The series begins with the first refusal, which increase() alone would miss.
+      - alert: AirsExtprocCredentialRefused
+        expr: >-
+          sum by (namespace, job) (airs_extproc_scan_errors_total{job="airs-extproc", cause="unauthorized"}
+          unless airs_extproc_scan_errors_total{job="airs-extproc", cause="unauthorized"} offset 5m) > 0
+          or sum by (namespace, job) (increase(airs_extproc_scan_errors_total{job="airs-extproc",
+          cause="unauthorized"}[5m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: AIRS refuses the key or the token.
+          description: >-
+            It has expired or was revoked. Write a new one to the Secret or the file that holds it.
+            The service reads it without a restart.
+
       - alert: AirsExtprocScanErrors
         expr: >-
           sum by (namespace, job) (rate(airs_extproc_scan_errors_total{job="airs-extproc"}[5m]))

@@ -47,6 +47,9 @@
     {{- if and .policy .skip -}}
       {{- fail "an item of istio.routes has both a policy and skip" -}}
     {{- end -}}
+    {{- if and .websocket .skip -}}
+      {{- fail "an item of istio.routes has both websocket and skip" -}}
+    {{- end -}}
     {{- $guardsSome = or $guardsSome (not .skip) -}}
   {{- end -}}
   {{- if and .enabled (not $guardsSome) -}}
@@ -57,6 +60,11 @@
 {{- with .Values.envoyGateway -}}
   {{- if and .enabled (not .gateway) -}}
     {{- fail "envoyGateway.enabled needs envoyGateway.gateway: the name of the Gateway to guard" -}}
+  {{- end -}}
+  {{- range .websocketRoutes -}}
+    {{- if has . $.Values.envoyGateway.httpRoutes -}}
+      {{- fail (printf "%s is in both envoyGateway.httpRoutes and websocketRoutes, but a route takes one policy" .) -}}
+    {{- end -}}
   {{- end -}}
   {{- if and .enabled $.Values.tls.enabled (not .caConfigMap) -}}
     {{- fail "with tls.enabled, Envoy Gateway needs envoyGateway.caConfigMap to trust the service" -}}

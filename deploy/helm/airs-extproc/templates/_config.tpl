@@ -20,6 +20,12 @@
   {{- $key := printf "api_%s_file" .Values.airs.credential -}}
   {{- include "airs.fill" (list $config "airs" $key "/etc/airs-extproc/airs/credential" "airs.existingSecret") -}}
 {{- end -}}
+{{- if .Values.masks.existingSecret -}}
+  {{- if $config.masks_key_file -}}
+    {{- fail "masks.existingSecret sets config.masks_key_file, which is already set" -}}
+  {{- end -}}
+  {{- $_ := set $config "masks_key_file" "/etc/airs-extproc/masks/key" -}}
+{{- end -}}
 {{- with .Values.redis.url -}}
   {{- include "airs.fill" (list $config "redis" "url" . "redis.url") -}}
 {{- end -}}
@@ -56,9 +62,9 @@
 {{ add $delay $drain 5 }}
 {{- end }}
 
-{{/* Longer than a scan, so that the service words the refusal and not Envoy. */}}
+{{/* Longer than reading documents and scanning take, so that the service words the refusal and not Envoy. */}}
 {{- define "airs.messageTimeout" -}}
-{{ add (include "airs.seconds" (dig "airs" "timeout" "5s" .Values.config)) 10 }}s
+{{ add (include "airs.seconds" (dig "airs" "timeout" "5s" .Values.config)) 20 }}s
 {{- end }}
 
 {{/* What Envoy must be able to buffer, kept within the range of an HTTP/2 window. */}}
@@ -67,14 +73,31 @@
 {{- end }}
 
 {{/* The budget counts bodies; their parsed and masked copies get as much again. */}}
-{{- define "airs.resources" -}}
+{{- define "airs.serviceMiB" -}}
 {{- $budget := include "airs.bytes" (dig "limits" "total_held_bytes" "512MiB" .Values.config) -}}
 {{- $cache := include "airs.bytes" (dig "cache" "max_bytes" "32MiB" .Values.config) -}}
 {{- $program := .Values.embeddings.volume | empty | ternary 128 384 -}}
-{{- $needed := add (div (add (mul 2 $budget) $cache) 1048576) $program -}}
+{{ add (div (add (mul 2 $budget) $cache) 1048576) $program }}
+{{- end }}
+
+{{/* Documents are read by up to two child processes of 256 MiB each. */}}
+{{- define "airs.documentsMiB" -}}
+{{- $memory := 0 -}}
+{{- range .Values.config.policies -}}
+  {{- if ne (.documents | default "scan") "skip" -}}
+    {{- $memory = 512 -}}
+  {{- end -}}
+{{- end -}}
+{{ $memory }}
+{{- end }}
+
+{{/* A limit with no room for documents is accepted, since traffic may have none. The notes warn of it. */}}
+{{- define "airs.resources" -}}
+{{- $needed := include "airs.serviceMiB" . | int64 -}}
+{{- $advised := add $needed (include "airs.documentsMiB" .) -}}
 {{- $resources := merge (deepCopy .Values.resources) (dict "limits" dict "requests" dict) -}}
 {{- $requested := include "airs.bytes" ($resources.requests.memory | default 0) -}}
-{{- $limit := $resources.limits.memory | default (printf "%dMi" (max $needed (div (add $requested 1048575) 1048576))) -}}
+{{- $limit := $resources.limits.memory | default (printf "%dMi" (max $advised (div (add $requested 1048575) 1048576))) -}}
 {{- if lt (include "airs.bytes" $limit | int64) (mul $needed 1048576) -}}
   {{- fail (printf "resources.limits.memory is %v, but the config needs %dMi: raise it, or lower config.limits.total_held_bytes" $limit $needed) -}}
 {{- end -}}

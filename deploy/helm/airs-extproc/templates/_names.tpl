@@ -48,3 +48,10 @@ namespace: {{ $namespace | quote }}
 labels:
   {{- include "airs.labels" $ | nindent 2 }}
 {{- end }}
+
+{{/* A policy's targetRefs, from a list of the names of HTTPRoutes. */}}
+{{- define "airs.httpRouteRefs" -}}
+{{- range . }}
+- {group: gateway.networking.k8s.io, kind: HTTPRoute, name: {{ quote . }}}
+{{- end }}
+{{- end }}

@@ -79,6 +79,9 @@ spec:
             {{- if .Values.airs.existingSecret }}
             - {name: airs, mountPath: /etc/airs-extproc/airs, readOnly: true}
             {{- end }}
+            {{- if .Values.masks.existingSecret }}
+            - {name: masks, mountPath: /etc/airs-extproc/masks, readOnly: true}
+            {{- end }}
             {{- if .Values.tls.enabled }}
             - {name: tls, mountPath: /etc/airs-extproc/tls, readOnly: true}
             {{- end }}
@@ -106,6 +109,13 @@ spec:
             secretName: {{ quote . }}
             items:
               - {key: {{ quote $.Values.airs.secretKey }}, path: credential}
+        {{- end }}
+        {{- with .Values.masks.existingSecret }}
+        - name: masks
+          secret:
+            secretName: {{ quote . }}
+            items:
+              - {key: {{ quote $.Values.masks.secretKey }}, path: key}
         {{- end }}
         {{- if .Values.tls.enabled }}
         - name: tls

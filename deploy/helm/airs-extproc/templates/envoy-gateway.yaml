@@ -3,36 +3,44 @@
 {{- $gatewayNamespace := $values.namespace | default .Release.Namespace }}
 {{- $gateway := list (dict "group" "gateway.networking.k8s.io" "kind" "Gateway" "name" $values.gateway) }}
 {{- /* A policy must be in the namespace of its targets. */}}
-{{- $namespace := $gatewayNamespace }}
-{{- $targets := list }}
-{{- range $values.httpRoutes }}
-{{- $namespace = $values.httpRouteNamespace | default $gatewayNamespace }}
-{{- $targets = append $targets (dict "group" "gateway.networking.k8s.io" "kind" "HTTPRoute" "name" .) }}
+{{- $routeNamespace := $values.httpRouteNamespace | default $gatewayNamespace }}
+{{- $namespace := $values.httpRoutes | empty | ternary $gatewayNamespace $routeNamespace }}
+{{- $targets := include "airs.httpRouteRefs" $values.httpRoutes | fromYamlArray | default $gateway }}
+{{- $policies := list (dict "suffix" "" "namespace" $namespace "targets" $targets "requestBody" "Buffered") }}
+{{- with $values.websocketRoutes }}
+{{- $sockets := include "airs.httpRouteRefs" . | fromYamlArray }}
+{{- $policies = append $policies (dict "suffix" "-websocket" "namespace" $routeNamespace "targets" $sockets "requestBody" "FullDuplexStreamed") }}
 {{- end }}
-{{- $targets = $targets | default $gateway }}
+{{- $otherNamespaces := list }}
+
+{{- range $policies }}
+{{- $metadata := include "airs.metadataIn" (list $ .namespace) | fromYaml }}
+{{- if ne .namespace $.Release.Namespace }}
+{{- $otherNamespaces = append $otherNamespaces .namespace | uniq }}
+{{- end }}
 ---
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: EnvoyExtensionPolicy
 metadata:
-  {{- include "airs.metadataIn" (list . $namespace) | nindent 2 }}
+  {{- set $metadata "name" (print $metadata.name .suffix) | toYaml | nindent 2 }}
 spec:
   targetRefs:
-    {{- toYaml $targets | nindent 4 }}
+    {{- toYaml .targets | nindent 4 }}
   extProc:
     - backendRefs:
-        - name: {{ include "airs.fullname" . }}
-          namespace: {{ .Release.Namespace | quote }}
-          port: {{ .Values.service.port }}
+        - name: {{ include "airs.fullname" $ }}
+          namespace: {{ $.Release.Namespace | quote }}
+          port: {{ $.Values.service.port }}
       backendSettings:
         # Each exchange holds a gRPC stream until its reply ends, and the default allows 1024.
         circuitBreaker:
           maxParallelRequests: 65536
           maxPendingRequests: 65536
       failOpen: false
-      messageTimeout: {{ include "airs.messageTimeout" . }}
+      messageTimeout: {{ include "airs.messageTimeout" $ }}
       processingMode:
         request:
-          body: Buffered
+          body: {{ .requestBody }}
           attributes: [xds.route_name, source.address]
         response:
           body: FullDuplexStreamed
@@ -40,6 +48,7 @@ spec:
       metadata:
         accessibleNamespaces: [envoy.filters.http.jwt_authn]
         writableNamespaces: [airs]
+{{- end }}
 
 {{- if $values.clientTrafficPolicy }}
 ---
@@ -75,7 +84,7 @@ spec:
       requestTimeout: 0s
 {{- end }}
 
-{{- if ne $namespace .Release.Namespace }}
+{{- if $otherNamespaces }}
 ---
 apiVersion: gateway.networking.k8s.io/v1beta1
 kind: ReferenceGrant
@@ -83,9 +92,11 @@ metadata:
   {{- include "airs.metadata" . | nindent 2 }}
 spec:
   from:
+    {{- range $otherNamespaces }}
     - group: gateway.envoyproxy.io
       kind: EnvoyExtensionPolicy
-      namespace: {{ quote $namespace }}
+      namespace: {{ quote . }}
+    {{- end }}
   to:
     - group: ""
       kind: Service

@@ -6,6 +6,9 @@ apiVersion: networking.istio.io/v1alpha3
 kind: EnvoyFilter
 metadata:
   {{- include "airs.metadataIn" (list . $istio.namespace) | nindent 2 }}
+  annotations:
+    # With PILOT_FILTER_GATEWAY_CLUSTER_CONFIG, a gateway would otherwise have no cluster for the service.
+    envoyfilter.istio.io/referenced-services: {{ include "airs.host" . }}
 spec:
   workloadSelector:
     labels:
@@ -28,9 +31,6 @@ spec:
         operation: INSERT_BEFORE
         value:
           name: {{ $filter }}
-          {{- if eq $istio.otherRoutes "skip" }}
-          disabled: true
-          {{- end }}
           typed_config:
             "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
             grpc_service:
@@ -47,7 +47,12 @@ spec:
               response_header_mode: SEND
               response_body_mode: FULL_DUPLEX_STREAMED
               response_trailer_mode: SEND
-            request_attributes: [xds.route_name, source.address]
+            request_attributes:
+              - xds.route_name
+              - source.address
+              # Envoy's releases differ in how they pass on a WebSocket's handshake.
+              - xds.node.user_agent_build_version.version.minor_number
+              - xds.node.user_agent_build_version.version.patch
             response_attributes: [response.code_details]
             metadata_options:
               forwarding_namespaces:
@@ -85,6 +90,20 @@ spec:
             "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
             http2_protocol_options:
               initial_stream_window_size: {{ include "airs.bufferBytes" . }}
+    {{- if eq $istio.otherRoutes "skip" }}
+    # The filter stays on, and each route turns it off unless a later patch turns it on again. A filter that is
+    # off by default would stay off for a request that an earlier filter moves onto a guarded route.
+    - applyTo: HTTP_ROUTE
+      match:
+        context: {{ $istio.context }}
+      patch:
+        operation: MERGE
+        value:
+          typed_per_filter_config:
+            {{ $filter }}:
+              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExtProcPerRoute
+              disabled: true
+    {{- end }}
     {{- range $istio.routes }}
     - applyTo: HTTP_ROUTE
       match:
@@ -106,10 +125,21 @@ spec:
               "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExtProcPerRoute
               {{- if .skip }}
               disabled: true
-              {{- else if .policy }}
+              {{- else if or .policy .websocket }}
               overrides:
+                {{- with .policy }}
                 grpc_initial_metadata:
-                  - {key: x-airs-policy, value: {{ quote .policy }}}
+                  - {key: x-airs-policy, value: {{ quote . }}}
+                {{- end }}
+                {{- if .websocket }}
+                processing_mode:
+                  request_header_mode: SEND
+                  request_body_mode: FULL_DUPLEX_STREAMED
+                  request_trailer_mode: SEND
+                  response_header_mode: SEND
+                  response_body_mode: FULL_DUPLEX_STREAMED
+                  response_trailer_mode: SEND
+                {{- end }}
               {{- else }}
               overrides: {}
               {{- end }}
