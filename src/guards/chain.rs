@@ -6,42 +6,63 @@ use std::sync::Arc;
 use super::contract::{Guard, GuardInput, GuardResult};
 use crate::config::Policy;
 use crate::outcome::{NOTICE, Outcome};
-use crate::segment::Segment;
+use crate::segment::{Kind, Segment};
 
 pub struct Chain<'a> {
     policy: &'a Policy,
     input: &'a GuardInput,
-    /// The input with what was masked or blocked so far taken out, once there is any.
-    edited: Option<GuardInput>,
+    /// The input as the next guard sees it, once that differs.
+    edited: Option<Edited>,
+    /// Whether `edited` lacks something that is known by now.
+    is_stale: bool,
     so_far: GuardResult,
+}
+
+/// An input with what was masked or blocked so far taken out.
+struct Edited {
+    input: GuardInput,
+    /// The index that each of its segments has in the original.
+    indexes: Vec<usize>,
 }
 
 impl<'a> Chain<'a> {
     pub fn new(policy: &'a Policy, input: &'a GuardInput) -> Self {
-        Self { policy, input, edited: None, so_far: GuardResult::pass() }
+        Self { policy, input, edited: None, is_stale: false, so_far: GuardResult::pass() }
     }
 
     /// Does nothing once a guard has refused.
     pub async fn run(&mut self, guard: &impl Guard) {
         let Ok(outcomes) = &mut self.so_far.ruling else { return };
-        if outcomes.by_segment.iter().any(|outcome| *outcome != Outcome::Pass) {
-            self.edited = Some(edited(self.input, &outcomes.by_segment));
+        if self.is_stale {
+            self.edited = Some(Edited::new(self.input, &outcomes.by_segment, self.policy));
         }
-        let result = guard.check(self.policy, self.edited.as_ref().unwrap_or(self.input)).await;
-        self.so_far.evidence.combine(result.evidence);
-        let later = match result.ruling {
+        let input = self.edited.as_ref().map_or(self.input, |edited| &edited.input);
+        let original = |index: usize| self.edited.as_ref().map_or(index, |edited| edited.indexes[index]);
+        let GuardResult { ruling, mut evidence } = guard.check(self.policy, input).await;
+        for index in evidence.suspects.iter_mut().chain(&mut evidence.remembered_blocks) {
+            *index = original(*index);
+        }
+        let later = match ruling {
             Ok(later) => later,
             Err(refusal) => {
+                // What earlier guards masked or took out is not why the client is refused.
+                if refusal.code.is_verdict() {
+                    self.so_far.evidence.detectors.clear();
+                }
+                self.so_far.evidence.combine(evidence);
                 self.so_far.ruling = Err(refusal);
                 return;
             }
         };
+        self.so_far.evidence.combine(evidence);
+        self.is_stale = later.by_segment.iter().any(|outcome| *outcome != Outcome::Pass)
+            || input.segments.iter().any(|segment| is_for_tool_rules_alone(segment, self.policy));
         outcomes.failed_open |= later.failed_open;
-        if outcomes.by_segment.len() < later.by_segment.len() {
-            outcomes.by_segment.resize(later.by_segment.len(), Outcome::Pass);
+        if !later.by_segment.is_empty() {
+            outcomes.by_segment.resize(self.input.segments.len(), Outcome::Pass);
         }
-        for (outcome, later) in outcomes.by_segment.iter_mut().zip(later.by_segment) {
-            outcome.combine(later);
+        for (index, later) in later.by_segment.into_iter().enumerate() {
+            outcomes.by_segment[original(index)].combine(later);
         }
     }
 
@@ -50,21 +71,39 @@ impl<'a> Chain<'a> {
     }
 }
 
-fn edited(input: &GuardInput, outcomes: &[Outcome]) -> GuardInput {
-    let mut segments = input.segments.clone();
-    for (segment, outcome) in segments.iter_mut().zip(outcomes) {
-        match outcome {
-            Outcome::Pass => {}
-            Outcome::Edit(edits) => edits.ranges().iter().for_each(|range| hide(segment, range.clone())),
-            Outcome::Block => (segment.text, segment.literals) = (NOTICE.to_owned(), None),
+impl Edited {
+    fn new(input: &GuardInput, outcomes: &[Outcome], policy: &Policy) -> Self {
+        let (mut segments, mut indexes) = (Vec::new(), Vec::new());
+        for (index, segment) in input.segments.iter().enumerate() {
+            let outcome = outcomes.get(index).unwrap_or(&Outcome::Pass);
+            let is_left_out = *outcome == Outcome::Block && segment.kind == Kind::ToolDefinition;
+            if !is_left_out && !is_for_tool_rules_alone(segment, policy) {
+                segments.push(with_outcome(segment, outcome));
+                indexes.push(index);
+            }
         }
+        let (prompt, caller) = (input.prompt.clone(), Arc::clone(&input.caller));
+        Self { input: GuardInput { phase: input.phase, segments, prompt, caller }, indexes }
     }
-    GuardInput {
-        phase: input.phase,
-        segments,
-        prompt: input.prompt.clone(),
-        caller: Arc::clone(&input.caller),
+}
+
+/// Tool rules, which run first, need calls and definitions even if `scan` leaves them out.
+fn is_for_tool_rules_alone(segment: &Segment, policy: &Policy) -> bool {
+    matches!(segment.kind, Kind::ToolCall | Kind::ToolDefinition)
+        && !policy.tools.is_empty()
+        && !policy.scans(segment.kind)
+}
+
+fn with_outcome(segment: &Segment, outcome: &Outcome) -> Segment {
+    if *outcome == Outcome::Block {
+        let text = if segment.kind == Kind::ToolCall { "{}" } else { NOTICE };
+        return Segment { text: text.to_owned(), tool: segment.tool.clone(), literals: None, ..*segment };
     }
+    let mut segment = segment.clone();
+    for range in outcome.ranges() {
+        hide(&mut segment, range.clone());
+    }
+    segment
 }
 
 /// Writes one `X` for each byte, so that a later guard's positions hold for the original text too.

@@ -1,11 +1,13 @@
 //! The guards, which see only segments, and the order in which they run.
 
 pub mod airs;
+mod blocking;
 mod chain;
 #[allow(dead_code)]
 mod contract;
 #[allow(dead_code)]
 mod documents;
+mod patterns;
 pub mod semantic;
 
 pub use contract::{Caller, Evidence};
@@ -15,9 +17,11 @@ pub(crate) use documents::{Document, DocumentOutcome};
 
 use crate::budget::Lease;
 use crate::config::{Config, Policy};
+use crate::telemetry::metrics;
 use airs::AirsGuard;
 use chain::Chain;
 use documents::{DocumentRun, DocumentVerdicts};
+use patterns::{PatternGuard, ToolGuard};
 use semantic::SemanticGuard;
 
 pub struct Guards {
@@ -36,6 +40,9 @@ pub type Clearance = Outcomes;
 impl Guards {
     /// Builds the guards, keeping what `previous` holds that the new config does not outdate.
     pub async fn new(config: &Config, previous: Option<&Self>) -> anyhow::Result<Self> {
+        for pattern in config.policies.values().flat_map(|policy| &policy.custom_patterns) {
+            metrics::add_detector(pattern.name.as_str());
+        }
         let previous_airs = previous.and_then(|guards| guards.airs.as_ref());
         let guards = Self {
             airs: config.uses_airs().then(|| AirsGuard::new(config, previous_airs)).transpose()?,
@@ -48,6 +55,9 @@ impl Guards {
     /// Runs every guard that the policy uses.
     pub async fn judge(&self, policy: &Policy, input: &GuardInput) -> GuardResult {
         let mut chain = Chain::new(policy, input);
+        chain.run(&ToolGuard).await;
+        // Patterns go before the guards that send text elsewhere, so that what they mask stays here.
+        chain.run(&PatternGuard).await;
         // Rules go before AIRS: they cost no quota, and what they refuse need not be sent there.
         chain.run(&self.semantic).await;
         chain.run(&self.airs).await;
@@ -71,6 +81,13 @@ impl Guards {
         let run = DocumentRun::new(&verdicts, policy, input, documents);
         // Boxed, so that the many exchanges without a document stay small.
         Box::pin(run.run(lease, |input| async move { self.judge(policy, &input).await })).await
+    }
+
+    /// Whether patterns or tool rules would change or refuse the input, which must then not go on unjudged.
+    #[allow(dead_code)]
+    pub(crate) fn has_local_finding(policy: &Policy, input: &GuardInput) -> bool {
+        let finds = |result: GuardResult| result.ruling.is_err() || !result.evidence.detectors.is_empty();
+        finds(ToolGuard::judge(policy, input)) || finds(PatternGuard::judge(policy, input))
     }
 
     /// Notes a streamed answer, as the client got it, so that it is not judged again as history.

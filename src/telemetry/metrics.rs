@@ -1,9 +1,11 @@
 //! Prometheus metrics. No label comes from client text.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use parking_lot::RwLock;
 use prometheus_client::encoding::prometheus_text;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -13,11 +15,15 @@ use prometheus_client::registry::{Metric, Registry};
 
 use super::Decision;
 pub use crate::config::detectors::DETECTORS;
+use crate::config::detectors::built_in_detectors;
 use crate::config::is_policy_name;
 
 const SCAN_SECONDS: [f64; 12] = [0.025, 0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1.0, 1.5, 2.5, 5.0, 10.0];
 
 static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
+
+/// The names of custom patterns. They come from configs, so they are few.
+static CUSTOM_DETECTORS: RwLock<BTreeSet<String>> = RwLock::new(BTreeSet::new());
 
 type Counters<const LABELS: usize> = Family<[(&'static str, Cow<'static, str>); LABELS], Counter>;
 
@@ -48,7 +54,7 @@ impl Metrics {
         all.register("scan_duration_seconds", "Time that a call to AIRS took", scan_duration.clone());
         Self {
             decisions: add(all, "decisions", "Prompts and responses, by what happened to them"),
-            detections: add(all, "detections", "Prompts and responses in which an AIRS detector fired"),
+            detections: add(all, "detections", "Prompts and responses in which a detector fired"),
             unscanned: add(all, "unscanned", "Prompts and responses of which a part passed with no verdict"),
             scan_duration,
             scans: add(all, "scans", "Calls to AIRS, retries included"),
@@ -103,12 +109,27 @@ pub(super) fn decided(decision: &Decision) {
         let labels = [policy(), ("mode", mode), phase(), ("outcome", outcome), ("code", code)];
         METRICS.decisions.get_or_create(&labels).inc();
         for detector in &record.detectors {
-            let detector = DETECTORS.into_iter().find(|known| known == detector).unwrap_or("other");
-            METRICS.detections.get_or_create(&[policy(), phase(), ("detector", detector.into())]).inc();
+            METRICS
+                .detections
+                .get_or_create(&[policy(), phase(), ("detector", detector_label(detector))])
+                .inc();
         }
         for reason in &record.unscanned {
             METRICS.unscanned.get_or_create(&[policy(), phase(), ("reason", word(reason))]).inc();
         }
+    }
+}
+
+/// Lets a custom pattern be counted under its own name.
+pub(crate) fn add_detector(name: &str) {
+    CUSTOM_DETECTORS.write().insert(name.to_owned());
+}
+
+fn detector_label(detector: &str) -> Cow<'static, str> {
+    match built_in_detectors().find(|&known| known == detector) {
+        Some(known) => known.into(),
+        None if CUSTOM_DETECTORS.read().contains(detector) => detector.to_owned().into(),
+        None => "other".into(),
     }
 }
 

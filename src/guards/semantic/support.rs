@@ -7,13 +7,10 @@ use std::sync::LazyLock;
 use anyhow::{Context, ensure};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::Semaphore;
 
 use crate::config::{Secret, read_text};
 use crate::crypto::crypto_provider;
-
-const LARGE_TEXT: usize = 256 * 1024;
 
 /// More busy threads than cores would only take time from the runtime's own.
 static CORES: LazyLock<Semaphore> =
@@ -28,15 +25,6 @@ pub async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stati
     });
     // A panic's message could quote the text.
     task.await.ok().context("a worker thread stopped")
-}
-
-/// Runs work that borrows its text. If the text is large, the thread first hands its other tasks to another.
-pub fn compute_in_place<T>(bytes: usize, work: impl FnOnce() -> T) -> T {
-    if bytes >= LARGE_TEXT && Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread {
-        tokio::task::block_in_place(work)
-    } else {
-        work()
-    }
 }
 
 /// The contents of a backend's files, which can change while its settings stay the same.

@@ -1,0 +1,44 @@
+//! The password in `scheme://user:password@host`.
+
+use std::ops::Range;
+
+use super::context::end_of_run;
+
+/// What manuals write in a password's place.
+const STAND_INS: [&str; 8] =
+    ["pass", "passwd", "password", "pw", "pwd", "your-password", "your_password", "yourpassword"];
+
+pub fn url_passwords(text: &str) -> impl Iterator<Item = Range<usize>> {
+    memchr::memmem::find_iter(text.as_bytes(), "://").filter_map(|at| in_authority(text, at + 3))
+}
+
+fn in_authority(text: &str, start: usize) -> Option<Range<usize>> {
+    // People leave `#`, `?` and `@` unescaped in a password, so those don't end it.
+    let end = end_of_run(text, start, |byte| byte > b' ' && !b"/\"'`<>\\".contains(&byte));
+    let (login, host) = text[start..end].rsplit_once('@')?;
+    let (user, password) = login.split_once(':')?;
+    let after_digits = password.trim_start_matches(|letter: char| letter.is_ascii_digit());
+    let is_port =
+        after_digits.len() < password.len() && after_digits.starts_with(['?', '#', ',', ';', '|', ')']);
+    let is_login =
+        !host.is_empty() && !user.contains(['?', '#', ',', ';', '|', ')']) && user.is_ascii() && !is_port;
+    let start = start + user.len() + 1;
+    (is_login && !is_stand_in(password)).then_some(start..start + password.len())
+}
+
+/// Whether this is a variable, a template's field, a placeholder or a mask, and not the password itself.
+fn is_stand_in(password: &str) -> bool {
+    let is_enclosed = |open, close| password.contains(open) && password.ends_with(close);
+    let is_variable = password.strip_prefix('$').is_some_and(|name| {
+        let is_name = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+        is_name && (name == name.to_ascii_uppercase() || name.bytes().all(|byte| !byte.is_ascii_digit()))
+    });
+    password.chars().all(|letter| "xX*.•…".contains(letter))
+        || is_variable
+        || is_enclosed("{", "}")
+        || is_enclosed("[", "]")
+        || is_enclosed("$(", ")")
+        || is_enclosed("%(", ")s")
+        || password.starts_with('%') && (password.len() == 2 || password.ends_with('%'))
+        || STAND_INS.iter().any(|word| password.eq_ignore_ascii_case(word))
+}
