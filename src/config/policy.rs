@@ -258,7 +258,6 @@ impl Policy {
     }
 
     /// Whether the operator chose the status of a block, even if that is the default one.
-    #[allow(dead_code)]
     pub(crate) fn sets_block_status(&self) -> bool {
         self.has_block_status || self.block_status != DEFAULT_BLOCK_STATUS
     }

@@ -3,6 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use super::carried::Carried;
+use super::clients::KnownClient;
 use super::message::{RequestHead, Wiring};
 use crate::config::{self, Config, Limits, Mode, NoPolicy, Policy, Target};
 use crate::formats::{self, Endpoint};
@@ -10,8 +11,14 @@ use crate::guards::Caller;
 use crate::segment::{Kind, Segment};
 
 /// Headers in which a client names its conversation, best first.
-const SESSION_HEADERS: [&str; 5] =
-    ["x-session-id", "x-claude-code-session-id", "mcp-session-id", "session_id", "conversation_id"];
+const SESSION_HEADERS: [&str; 6] = [
+    "x-session-id",
+    "x-claude-code-session-id",
+    "mcp-session-id",
+    "session-id",
+    "session_id",
+    "conversation_id",
+];
 const LONGEST_NAME: usize = 256;
 
 /// Words the refusal of a request that has no policy.
@@ -24,6 +31,7 @@ pub struct RequestContext<'a> {
     pub wiring: Wiring,
     pub endpoint: Endpoint,
     pub caller: Arc<Caller>,
+    pub client: Option<&'static KnownClient>,
     pub traceparent: Option<String>,
     pub is_skipped: bool,
     /// The request only opens an event stream.
@@ -72,6 +80,7 @@ impl<'a> RequestContext<'a> {
             wiring,
             endpoint: Endpoint::of(&path),
             caller: Arc::new(caller),
+            client: KnownClient::of(headers.get("user-agent"), policy),
             traceparent: Some(headers.get("traceparent")).filter(|value| !value.is_empty()).map(shortened),
             is_skipped: policy.skips(raw_path),
             is_listening: headers.get(":method") == "GET"

@@ -2,10 +2,11 @@
 
 use serde_json::{Value, json};
 
-use super::audit::PhaseAudit;
+use super::audit::{PhaseAudit, Suspect};
 use super::context::RequestContext;
+use super::explanation::{describe, how_to_go_on, what_was_blocked};
 use super::message::LocalReply;
-use crate::config::{ErrorStyle, Policy};
+use crate::config::ErrorStyle;
 use crate::formats::{ClientError, Dialect, mcp};
 use crate::framing::{Framing, sse};
 use crate::guards::Evidence;
@@ -17,6 +18,7 @@ pub struct Wording<'a> {
     phase: Phase,
     /// Absent when the refusal is not the guards' doing.
     evidence: Option<&'a Evidence>,
+    suspects: &'a [Suspect],
     context: &'a RequestContext<'a>,
 }
 
@@ -29,7 +31,8 @@ impl<'a> Wording<'a> {
     ) -> Self {
         let is_from_guards = refusal.code.is_verdict()
             || matches!(refusal.code, Code::ScannerUnavailable | Code::ScannerRejected);
-        Self { refusal, phase, evidence: is_from_guards.then_some(&audit.latest), context }
+        let evidence = is_from_guards.then_some(&audit.latest);
+        Self { refusal, phase, evidence, suspects: &audit.suspects, context }
     }
 
     /// The HTTP reply, for as long as the client has had no status line.
@@ -46,7 +49,7 @@ impl<'a> Wording<'a> {
             }
         }
         // SDKs retry a 5xx, which would pay for a new generation only to be refused again.
-        if error.status >= 500 && !matches!(code, Code::ScannerUnavailable | Code::Overloaded) {
+        if error.status >= 500 && !self.is_worth_retrying() {
             headers.push(("x-should-retry", "false".to_owned()));
         }
         let keeps_shape = endpoint.format.is_mcp() || code == Code::Semantic;
@@ -62,7 +65,24 @@ impl<'a> Wording<'a> {
 
     /// The last bytes of a stream that is cut after `events_sent` events.
     pub fn stream_ending(&self, dialect: &Dialect, framing: Framing, events_sent: u64) -> Vec<u8> {
-        dialect.stream_error(&ClientError { events_sent, ..self.client_error() }, framing)
+        let error = ClientError { events_sent, ..self.client_error() };
+        if framing == Framing::Sse
+            && let Some((name, payload)) = self.last_event_for_known_client(&error)
+        {
+            return sse::event(name, &payload.to_string());
+        }
+        dialect.stream_error(&error, framing)
+    }
+
+    fn last_event_for_known_client(&self, error: &ClientError) -> Option<(Option<&'static str>, Value)> {
+        if self.is_worth_retrying() {
+            return None;
+        }
+        self.context.client?.last_event(self.context.endpoint.format, error)
+    }
+
+    fn is_worth_retrying(&self) -> bool {
+        matches!(self.refusal.code, Code::ScannerUnavailable | Code::Overloaded)
     }
 
     /// The event that answers the MCP request with this id.
@@ -74,15 +94,12 @@ impl<'a> Wording<'a> {
     pub fn client_error(&self) -> ClientError {
         let (code, policy) = (self.refusal.code, self.context.policy);
         let rpc_id = self.context.rpc_id.clone();
-        let mut error = ClientError { status: self.status(policy), rpc_id, ..ClientError::default() };
+        let mut error = ClientError { status: self.status(), rpc_id, ..ClientError::default() };
         if code == Code::Semantic {
             return ClientError { message: self.headline().to_owned(), ..error };
         }
         error.code = Some(code.as_str());
-        error.message = match &self.refusal.reason {
-            Some(reason) => format!("{}: {reason}.", self.headline()),
-            None => format!("{}.", self.headline()),
-        };
+        error.message = self.opening();
         if let Some(evidence) = self.evidence {
             error.scan_id = evidence.scan_ids.first().cloned();
             if code.is_verdict() && !policy.hide_detectors {
@@ -90,21 +107,54 @@ impl<'a> Wording<'a> {
                 error.details = evidence.detectors.iter().map(described).collect();
             }
         }
+        if code.is_verdict() {
+            error.message = self.explained(&error);
+        }
         error
+    }
+
+    fn opening(&self) -> String {
+        match &self.refusal.reason {
+            Some(reason) => format!("{}: {reason}.", self.headline()),
+            None => format!("{}.", self.headline()),
+        }
+    }
+
+    /// Coding agents show an error's message and nothing else, so it repeats what the other fields say.
+    fn explained(&self, error: &ClientError) -> String {
+        let mut sentences = vec![self.opening()];
+        sentences.extend(what_was_blocked(self.suspects, self.phase));
+        for description in error.details.values().filter_map(Value::as_str) {
+            if !sentences.iter().any(|sentence| sentence == description) {
+                sentences.push(description.to_owned());
+            }
+        }
+        if let Some(scan_id) = &error.scan_id {
+            sentences.push(format!("The scan id is {scan_id}."));
+        }
+        sentences.push(how_to_go_on(self.suspects, self.phase, self.context).to_owned());
+        sentences.join(" ")
     }
 
     fn category(&self) -> Option<&'static str> {
         self.evidence?.category
     }
 
-    fn status(&self, policy: &Policy) -> u16 {
+    fn status(&self) -> u16 {
         match (self.refusal.code, self.phase) {
-            (Code::PromptBlocked | Code::ResponseBlocked | Code::EmptyPrompt, _) => policy.block_status,
+            (Code::PromptBlocked | Code::ResponseBlocked | Code::EmptyPrompt, _) => self.block_status(),
             (Code::UnreadableContent | Code::TooLarge, Phase::Response) => 502,
             (Code::UnreadableContent | Code::Semantic, _) => 400,
             (Code::TooLarge, _) => 413,
             (Code::ScannerUnavailable | Code::ScannerRejected | Code::Overloaded, _) => 503,
             (Code::Misconfigured, _) => 500,
+        }
+    }
+
+    fn block_status(&self) -> u16 {
+        match self.context.client {
+            Some(client) if !self.context.endpoint.format.is_mcp() => client.block_status,
+            _ => self.context.policy.block_status,
         }
     }
 
@@ -137,25 +187,6 @@ impl<'a> Wording<'a> {
         if !self.refusal.code.is_verdict() {
             return json!({"error": client_error.message});
         }
-        json!({"error": client_error.message, "details": client_error.details})
-    }
-}
-
-fn describe<'a>(detector: &str, policy: &'a Policy) -> &'a str {
-    if let Some(description) = policy.descriptions.get(detector) {
-        return description;
-    }
-    match detector {
-        "injection" => "The text tries to override the model's instructions.",
-        "agent" => "The text tries to manipulate an agent or its tools.",
-        "dlp" => "The text contains sensitive data.",
-        "url_cats" => "The text contains a link that is not allowed.",
-        "toxic_content" => "The text contains harmful content.",
-        "malicious_code" => "The text contains malicious code.",
-        "source_code" => "The text contains source code.",
-        "topic_violation" => "The text is about a topic that is not allowed.",
-        "db_security" => "The text contains a database query that is not allowed.",
-        "ungrounded" => "The answer is not supported by its context.",
-        _ => "A security check flagged the text.",
+        json!({"error": self.opening(), "details": client_error.details})
     }
 }

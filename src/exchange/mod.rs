@@ -4,8 +4,10 @@
 
 mod audit;
 mod carried;
+mod clients;
 mod context;
 mod exemption;
+mod explanation;
 mod guarded_reply;
 mod held_reply;
 mod held_request;

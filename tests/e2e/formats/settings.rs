@@ -102,7 +102,10 @@ async fn a_refusal_has_the_shape_of_its_api() {
     ];
     for (format, pointer, expected) in shapes {
         let answer = stack.ask(format, BAD).send().await;
-        assert_eq!(answer.json().pointer(pointer), Some(&expected), "{format:?}");
+        let body = answer.json();
+        let found = body.pointer(pointer).and_then(|found| found.as_str()).unwrap();
+        // A message goes on after its first sentence.
+        assert_eq!(found.split_inclusive('.').next().unwrap(), expected, "{format:?}");
         assert!(
             answer.text().contains(answer.header("x-airs-scan-id").unwrap())
                 && answer.contains("toxic_content")
