@@ -1,4 +1,10 @@
 //! The keys of the cache: keyed hashes of a text and of all else that could change its verdict.
+//!
+//! Every request hashes its whole history, so the keys of this process's cache use HighwayHash, which is about ten
+//! times as fast as BLAKE3 on text of a message's length. They never leave the process. The keys in Redis use
+//! BLAKE3, and are made only for text that this process does not know.
+
+use highway::{HighwayHash, HighwayHasher};
 
 use super::scan::profile_for;
 use crate::config::Policy;
@@ -25,11 +31,15 @@ pub struct SharedKeys {
 pub struct KeyMaker {
     version_1_secret: [u8; 32],
     secret: [u8; 32],
+    local_secret: highway::Key,
 }
 
 impl KeyMaker {
     pub fn new(tenant: &str) -> Self {
+        let bytes = blake3::derive_key("airs-extproc v2 local cache keys", tenant.as_bytes());
+        let words = bytes.as_chunks::<8>().0;
         Self {
+            local_secret: highway::Key(std::array::from_fn(|word| u64::from_le_bytes(words[word]))),
             version_1_secret: blake3::derive_key("airs-extproc v1 cache keys", tenant.as_bytes()),
             secret: blake3::derive_key("airs-extproc v2 cache keys", tenant.as_bytes()),
         }
@@ -37,7 +47,8 @@ impl KeyMaker {
 
     /// The key in this process's own cache.
     pub fn local(&self, policy: &Policy, subject: Subject) -> Key {
-        self.shared(policy, subject).current
+        let settings = settings(policy, subject.kind).map(str::as_bytes);
+        self.digest(settings.chain([subject.tool, subject.text.as_bytes()]))
     }
 
     pub fn shared(&self, policy: &Policy, subject: Subject) -> SharedKeys {
@@ -53,13 +64,15 @@ impl KeyMaker {
         SharedKeys { current: current.into(), version_1 }
     }
 
-    /// Stands for all of these texts in this order.
-    pub fn digest<'t>(&self, texts: impl Iterator<Item = &'t str>) -> Key {
-        let mut hasher = blake3::Hasher::new_keyed(&self.secret);
-        for text in texts {
-            hasher.update(&(text.len() as u64).to_le_bytes()).update(text.as_bytes());
+    /// Stands for all of these fields in this order.
+    pub fn digest<'f>(&self, fields: impl Iterator<Item = &'f [u8]>) -> Key {
+        let mut hasher = HighwayHasher::new(self.local_secret);
+        for field in fields {
+            hasher.append(&(field.len() as u64).to_le_bytes());
+            hasher.append(field);
         }
-        hasher.finalize().into()
+        let words = hasher.finalize256().map(u64::to_le_bytes);
+        std::array::from_fn(|byte| words.as_flattened()[byte])
     }
 }
 

@@ -46,7 +46,7 @@ impl<'a> InputCache<'a> {
         let (mut definitions, mut pacer) = (HashMap::new(), Pacer::default());
         for (group, texts) in texts {
             pacer.step(texts.iter().map(|text| text.len()).sum()).await;
-            definitions.insert(group, cache.keys.digest(texts.into_iter()));
+            definitions.insert(group, cache.keys.digest(texts.into_iter().map(str::as_bytes)));
         }
         Self { cache, policy, input, definitions }
     }
@@ -55,6 +55,9 @@ impl<'a> InputCache<'a> {
         let mut lookup = Lookup::default();
         let (mut missed, mut subjects, mut pacer) = (Vec::new(), Vec::new(), Pacer::default());
         for (index, segment) in self.input.segments.iter().enumerate() {
+            if segment.text.is_empty() {
+                continue;
+            }
             if !self.may_reuse_allow(segment) && !self.may_reuse_block(segment) {
                 lookup.unknown.push(index);
                 continue;
