@@ -36,7 +36,7 @@ impl AirsGuard {
             Ending::Judged(outcomes) => Finding::Clean(masks(&outcomes)),
             Ending::Outage(outcomes) => Finding::Unavailable(masks(&outcomes)),
             Ending::Refused(Code::PromptBlocked | Code::ResponseBlocked) => Finding::Blocked,
-            Ending::Refused(_) => Finding::Rejected,
+            Ending::TooMuchText | Ending::Refused(_) => Finding::Rejected,
         };
         (finding, evidence)
     }

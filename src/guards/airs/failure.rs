@@ -61,9 +61,9 @@ impl Cause {
         matches!(self, Self::Connection | Self::RateLimited | Self::ServerError)
     }
 
-    /// Whether trying again is pointless, and a caller could have provoked it.
+    /// Whether AIRS refused to judge the scan, which a caller could have provoked.
     pub fn is_rejection(self) -> bool {
-        matches!(self, Self::Rejected | Self::Unauthorized | Self::TooMuchText)
+        matches!(self, Self::Rejected | Self::Unauthorized)
     }
 
     /// Whether it is a sign that AIRS is down, as opposed to an answer that a caller could provoke.

@@ -14,8 +14,11 @@ use crate::config::{Config, Credential, Gate, Policy};
 use crate::guards::contract::{Evidence, Guard, GuardInput, GuardResult, Outcomes};
 use crate::json::{self, Leniency};
 use crate::outcome::Edits;
-use crate::refusal::Code;
+use crate::refusal::{Code, Refusal};
 use crate::segment::Kind;
+
+const TOO_MUCH_TEXT: &str = "there is more text than can be judged within airs.timeout at \
+    airs.requests_per_second; send less at once, or raise one of them";
 
 pub struct AirsGuard {
     scanner: Scanner,
@@ -79,6 +82,7 @@ impl Guard for AirsGuard {
             (Ending::Judged(outcomes), _) => Ok(Outcomes::new(outcomes)),
             (Ending::Outage(by_segment), Gate::Allow) => Ok(Outcomes { by_segment, failed_open: true }),
             (Ending::Outage(_), Gate::Block) => Err(Code::ScannerUnavailable.into()),
+            (Ending::TooMuchText, _) => Err(Refusal::because(Code::ScannerRejected, TOO_MUCH_TEXT)),
             (Ending::Refused(code), _) => Err(code.into()),
         };
         GuardResult { ruling, evidence }

@@ -77,7 +77,9 @@ impl<'a> InputScanner<'a> {
         let mut to_rescan = std::mem::take(&mut results.to_rescan);
         // A long segment lacks some of its masks if another of its scans was blocked or failed. After a block, it
         // is either refused or scanned again from the start.
-        to_rescan.retain(|index| !results.blocks.iter().any(|block| block.scanned.contains(index)));
+        for index in results.blocks.iter().flat_map(|block| &block.scanned) {
+            to_rescan.remove(index);
+        }
         if !to_rescan.is_disjoint(&results.unjudged) {
             results.unjudged.extend(to_rescan);
             results.has_open_finding = true;

@@ -18,6 +18,7 @@ mod guard;
 mod in_flight;
 mod input_cache;
 mod input_scanner;
+mod items;
 mod label;
 mod limiter;
 mod masked_copy;

@@ -12,7 +12,7 @@ use super::scan::{Content, Context, MOST_SCANS, Member, Scan, profile_for, tool_
 use super::scan_text::{Piece, ScanText};
 use super::split::{self, Load};
 use crate::config::Policy;
-use crate::segment::{Age, Kind};
+use crate::segment::{Age, Kind, Segment};
 
 /// How many of the newest calls get an event of their own.
 const MOST_OWN_EVENTS: usize = 16;
@@ -88,7 +88,7 @@ pub enum Identity<'a> {
 }
 
 impl<'a> Identity<'a> {
-    pub fn of((_, segment): Member<'a>) -> Self {
+    pub fn of(segment: &'a Segment) -> Self {
         let (tool, text) = (tool_name(segment), segment.text.as_str());
         match segment.kind {
             Kind::System | Kind::User | Kind::Assistant | Kind::Other => Self::Prompt(text),
@@ -217,7 +217,7 @@ impl<'a> Planner<'a> {
     async fn without_twins(&mut self, members: Vec<Member<'a>>, repeat_below: usize) -> Vec<Member<'a>> {
         let mut kept = Vec::with_capacity(members.len());
         for member @ (index, segment) in members {
-            let sent = self.sent.entry(Identity::of(member)).or_insert(member);
+            let sent = self.sent.entry(Identity::of(segment)).or_insert(member);
             let is_repeated = segment.text.len() < repeat_below && tool_group(sent.1) != tool_group(segment);
             if sent.0 == index || is_repeated {
                 *sent = member;

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 const SECOND: Duration = Duration::from_secs(1);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 /// AIRS may ask for minutes. One scan in this time finds out whether it still means it.
-const LONGEST_PAUSE: Duration = Duration::from_millis(1500);
+const LONGEST_PAUSE: Duration = SECOND;
 /// How long the rate stays halved after a pause.
 pub const RECOVERY: Duration = Duration::from_secs(2);
 

@@ -80,17 +80,17 @@ impl Results {
 
     /// Gives each twin the results of the segment that was sent for it.
     pub fn copy_to_twins(&mut self, twins: &[(usize, usize)]) {
+        let mut twins_of: HashMap<usize, Vec<usize>> = HashMap::new();
         for &(twin, sent) in twins {
+            twins_of.entry(sent).or_default().push(twin);
             if let Some(masks) = self.masks.get(&sent).cloned() {
                 self.masks.insert(twin, masks);
             }
-            let of_blocks =
-                self.blocks.iter_mut().flat_map(|block| [&mut block.scanned, &mut block.suspects]);
-            for segments in of_blocks.chain([&mut self.unjudged, &mut self.to_rescan]) {
-                if segments.contains(&sent) {
-                    segments.insert(twin);
-                }
-            }
+        }
+        let of_blocks = self.blocks.iter_mut().flat_map(|block| [&mut block.scanned, &mut block.suspects]);
+        for segments in of_blocks.chain([&mut self.unjudged, &mut self.to_rescan]) {
+            let twins: Vec<_> = segments.iter().filter_map(|sent| twins_of.get(sent)).flatten().collect();
+            segments.extend(twins);
         }
     }
 }

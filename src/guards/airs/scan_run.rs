@@ -32,6 +32,8 @@ pub enum Ending {
     Judged(Vec<Outcome>),
     /// Some scan got no verdict, and `on_scanner_error` decides. These are the outcomes of the other scans.
     Outage(Vec<Outcome>),
+    /// The input is more than AIRS can judge in time, which never fails open.
+    TooMuchText,
     Refused(Code),
 }
 
@@ -209,7 +211,9 @@ impl<'a> ScanRun<'a> {
                 && (segment.kind != Kind::ToolCall || segment.text.len() <= LONGEST_KNOWN_CALL)
                 && outcomes.get(index) != Some(&Outcome::Block)
         };
-        let is_member = |member: &Member| wanted.binary_search(&member.0).is_ok() || is_context(member);
+        let is_member = |member: &Member| {
+            !member.1.text.is_empty() && (wanted.binary_search(&member.0).is_ok() || is_context(member))
+        };
         segments.iter().enumerate().filter(is_member).collect()
     }
 
@@ -240,17 +244,23 @@ impl<'a> ScanRun<'a> {
 
     /// Only an outage may fail open, and not what a caller could bring about while AIRS is healthy.
     async fn after_failures(&self, progress: Progress, began: Instant) -> Ending {
+        if progress.failures.contains(&Cause::TooMuchText) {
+            return Ending::TooMuchText;
+        }
         if progress.failures.iter().any(|cause| cause.is_rejection()) {
             return Ending::Refused(Code::ScannerRejected);
         }
         if progress.has_open_finding {
             return Ending::Refused(Code::ScannerUnavailable);
         }
-        // One caller's flood of small requests looks the same as everyone's rush hour.
-        let was_crowded_out = progress.failures.contains(&Cause::QueueFull);
-        if self.policy.on_scanner_error == Gate::Allow && (was_crowded_out || self.was_too_heavy(began).await)
-        {
-            return Ending::Refused(Code::ScannerRejected);
+        if self.policy.on_scanner_error == Gate::Allow {
+            // One caller's flood of small requests looks the same as everyone's rush hour.
+            if progress.failures.contains(&Cause::QueueFull) {
+                return Ending::Refused(Code::ScannerRejected);
+            }
+            if self.was_too_heavy(began).await {
+                return Ending::TooMuchText;
+            }
         }
         Ending::Outage(progress.outcomes)
     }

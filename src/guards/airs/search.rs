@@ -14,6 +14,7 @@ use super::cache_entry::Reason;
 use super::failure::Cause;
 use super::grid::Grid;
 use super::input_scanner::{InputScanner, Purpose};
+use super::items::{Item, Items};
 use super::plan::Identity;
 use super::results::{Block, Results};
 use super::scan::Member;
@@ -29,8 +30,6 @@ const FEW: usize = 8;
 /// What remains can be blocked in turn, if AIRS overlooked an item in its row or column.
 const MOST_PASSES: usize = 2;
 
-/// Segments that stand or fall together: twins, or the parts of one definition.
-type Item = Vec<usize>;
 /// Segments that AIRS blocked with no other text beside them.
 pub type Faults = BTreeMap<usize, Arc<Reason>>;
 
@@ -84,8 +83,10 @@ impl<'a> Search<'a> {
             let is_new_fault = |index: &usize| faults.contains_key(index) && !earlier.contains(index);
             blocks.iter().filter(|block| !block.suspects.iter().any(is_new_fault)).collect()
         };
+        let suspects = blocks.iter().flat_map(|block| &block.suspects).copied().collect();
+        let items = Items::new(self.segments, &suspects).await;
         for block in blocks {
-            if let [item] = &self.items(&block.suspects)[..] {
+            if let [item] = items.of(&block.suspects)[..] {
                 self.add_fault(item, &block.reason);
             }
         }
@@ -94,11 +95,11 @@ impl<'a> Search<'a> {
         if let Some(&block) =
             open.iter().find(|block| !block.suspects.iter().any(|&index| self.replaceable[index]))
         {
-            return Err(self.find_refused_prompt(block).await);
+            return Err(self.find_refused_prompt(block, &items).await);
         }
 
         let suspects = open.iter().flat_map(|block| &block.suspects).filter(|index| !earlier.contains(index));
-        let (candidates, are_all_at_fault) = self.candidates(&suspects.copied().collect()).await?;
+        let (candidates, are_all_at_fault) = self.candidates(items.of(suspects)).await?;
         // If it is clear what will be replaced, the remainder need not wait for the candidates' verdicts.
         let to_replace: BTreeSet<_> =
             candidates.iter().flatten().chain(self.faults.keys()).copied().collect();
@@ -123,12 +124,13 @@ impl<'a> Search<'a> {
     }
 
     /// The input is refused in any case. A prompt that is known to be at fault costs no search on the next turn.
-    async fn find_refused_prompt(&mut self, block: &Block) -> Stop {
-        let is_new_prompt = |&index: &usize| {
+    async fn find_refused_prompt(&mut self, block: &Block, items: &Items) -> Stop {
+        let is_new_prompt = |&&index: &&usize| {
             let segment = &self.segments[index];
             segment.kind == Kind::User && segment.age == Age::Newest
         };
-        let prompts = self.items(&block.suspects.iter().copied().filter(is_new_prompt).collect());
+        let prompts: Vec<Item> =
+            items.of(block.suspects.iter().filter(is_new_prompt)).into_iter().cloned().collect();
         if prompts.len() <= FEW {
             let verdicts = self.trials(&prompts).await;
             if let Err(Stop::Blocked(of_prompt)) = self.add_faults(&prompts, verdicts) {
@@ -139,10 +141,10 @@ impl<'a> Search<'a> {
     }
 
     /// The items to scan alone, and whether each of them must be at fault.
-    async fn candidates(&self, suspects: &BTreeSet<usize>) -> Result<(Vec<Item>, bool), Stop> {
+    async fn candidates(&self, suspects: Vec<&Item>) -> Result<(Vec<Item>, bool), Stop> {
         // Each of these goes to AIRS in another form, so a row of them all would take three scans.
         let (mut messages, mut calls, mut definitions) = (Vec::new(), Vec::new(), Vec::new());
-        for item in self.items(suspects) {
+        for item in suspects.into_iter().cloned() {
             match self.segments[item[0]].kind {
                 Kind::ToolCall | Kind::ToolResult => calls.push(item),
                 Kind::ToolDefinition => definitions.push(item),
@@ -204,52 +206,33 @@ impl<'a> Search<'a> {
 
     /// Scans the text of these blocks as it will be forwarded.
     async fn scan_remainder(&self, blocks: &[Block], replaced: &BTreeSet<usize>) -> Results {
-        let is_message =
-            |index: &usize| matches!(Identity::of((*index, &self.segments[*index])), Identity::Prompt(_));
+        let is_message = |&index: &usize| matches!(Identity::of(&self.segments[index]), Identity::Prompt(_));
         let needs_verdict =
             |index: &usize| !replaced.contains(index) && self.wanted.binary_search(index).is_ok();
-        let mut indexes = BTreeSet::new();
-        for block in blocks {
-            let mut scanned = block.scanned.clone();
-            // Taking a long message out brings others together that were in different pieces.
-            if scanned.iter().any(is_message) {
-                scanned.extend(self.wanted.iter().copied().filter(is_message));
-            }
-            if scanned.iter().any(needs_verdict) {
-                indexes.append(&mut scanned);
-            }
+        let mut indexes = BTreeSet::<usize>::new();
+        for block in blocks.iter().filter(|block| block.scanned.iter().any(needs_verdict)) {
+            indexes.extend(&block.scanned);
+        }
+        // Taking a long message out brings others together that were in different pieces.
+        let messages: Vec<_> = self.wanted.iter().copied().filter(is_message).collect();
+        if blocks.iter().flat_map(|block| &block.scanned).any(is_message)
+            && messages.iter().any(needs_verdict)
+        {
+            indexes.extend(messages);
         }
         let stand_ins: HashMap<_, _> = indexes
             .intersection(replaced)
             .filter_map(|&index| Some((index, stand_in(&self.segments[index])?)))
             .collect();
-        let member = |&index: &usize| match replaced.contains(&index) {
-            true => Some((index, stand_ins.get(&index)?)),
-            false => Some((index, &self.segments[index])),
-        };
-        let members: Vec<Member> = indexes.iter().filter_map(member).collect();
-        self.scanner.scan(&members, Purpose::Remainder { budget: &self.budget }).await
-    }
-
-    /// The items that these segments belong to, in order.
-    fn items(&self, indexes: &BTreeSet<usize>) -> Vec<Item> {
-        let mut items: HashMap<Identity, Item> = HashMap::new();
-        for &index in indexes {
-            items.entry(Identity::of((index, &self.segments[index]))).or_default().push(index);
-        }
-        // A definition that is split over events has only some of its parts in each.
-        for &index in self.wanted {
-            let segment = &self.segments[index];
-            if segment.kind == Kind::ToolDefinition
-                && !indexes.contains(&index)
-                && let Some(item) = items.get_mut(&Identity::of((index, segment)))
-            {
-                item.push(index);
+        let mut members: Vec<Member> = Vec::new();
+        for index in indexes {
+            if !replaced.contains(&index) {
+                members.push((index, &self.segments[index]));
+            } else if let Some(stand_in) = stand_ins.get(&index) {
+                members.push((index, stand_in));
             }
         }
-        let mut items: Vec<_> = items.into_values().collect();
-        items.sort_unstable();
-        items
+        self.scanner.scan(&members, Purpose::Remainder { budget: &self.budget }).await
     }
 
     /// Keeps what the trials of these items found, even if some of them failed.

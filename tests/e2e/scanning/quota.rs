@@ -104,7 +104,8 @@ async fn a_small_request_overtakes_a_huge_one() {
 async fn overflowing_the_queue_does_not_get_past_a_fail_open_policy() {
     let settings = "{airs: {requests_per_second: 2, timeout: 3s}}";
     let stack = Stack::builder().config(settings).policy("{on_scanner_error: allow}").start().await;
-    stack.chat(&format!("{} {BAD}", prose(900_000))).send().await.assert_refused(503, "scanner_rejected");
+    let answer = stack.chat(&format!("{} {BAD}", prose(900_000))).send().await;
+    assert!(answer.assert_refused(503, "scanner_rejected").contains("airs.requests_per_second"));
     let statuses: Vec<_> =
         join_all((0..20).map(|_| stack.chat(BAD).send())).await.iter().map(|answer| answer.status).collect();
     assert!(statuses.contains(&403) && statuses.contains(&503), "{statuses:?}");

@@ -69,15 +69,15 @@ async fn after_a_429_only_probes_go_until_one_gets_through() {
         let (limiter, ticket, began) = (Limiter::new(rate), ticket("ana"), Instant::now());
         let turn = async || limiter.turn(&ticket, None, began + PATIENCE * 2).await.unwrap();
         limiter.pause(Turn::Soon, Some(Duration::from_secs(300)));
-        assert_eq!((turn().await, began.elapsed().as_millis()), (Turn::Probe, 1500));
+        assert_eq!((turn().await, began.elapsed().as_millis()), (Turn::Probe, 1000));
         limiter.pause(Turn::Probe, None);
-        assert_eq!((turn().await, began.elapsed().as_millis()), (Turn::Probe, 1700));
+        assert_eq!((turn().await, began.elapsed().as_millis()), (Turn::Probe, 1200));
 
         let answer = async {
             sleep(Duration::from_millis(600)).await;
             limiter.resume();
         };
-        assert_eq!((join!(turn(), answer).0, began.elapsed().as_millis()), (Turn::AfterLongWait, 2300));
+        assert_eq!((join!(turn(), answer).0, began.elapsed().as_millis()), (Turn::AfterLongWait, 1800));
         assert!(limiter.under_pressure());
         sleep(RECOVERY).await;
         assert!(!limiter.under_pressure());
@@ -95,5 +95,8 @@ async fn the_rate_is_halved_after_a_pause() {
 async fn a_lost_probe_is_replaced_and_waiting_in_vain_counts_as_a_429() {
     let limiter = Limiter::new(0);
     limiter.pause(Turn::Soon, None);
-    assert_eq!(input(&limiter, "ana", 4).await, [Ok(100), Ok(1600), Ok(3100), Err(Cause::RateLimited)]);
+    assert_eq!(
+        input(&limiter, "ana", 5).await,
+        [Ok(100), Ok(1100), Ok(2100), Ok(3100), Err(Cause::RateLimited)]
+    );
 }

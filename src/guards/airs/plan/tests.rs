@@ -4,7 +4,6 @@ use super::super::request::ScanMetadata;
 use super::super::tests::{history, named, newest, of_tool, policy};
 use super::*;
 use crate::guards::contract::Caller;
-use crate::segment::Segment;
 
 const PROFILES: &str = "{profile: p, response_profile: r, tool_profile: t}";
 

@@ -79,6 +79,16 @@ async fn a_definition_is_known_only_as_a_whole() {
 }
 
 #[tokio::test]
+async fn segments_with_no_text_cost_nothing() {
+    let mut rig = Rig::new("profile: block");
+    let empty =
+        [history(Kind::Assistant, ""), of_tool(0, newest(Kind::ToolCall, "")), newest(Kind::User, "")];
+    assert_eq!(rig.cost(Phase::Prompt, &empty).await, 0);
+    rig.reload(|config| config.cache.ttl = std::time::Duration::ZERO);
+    assert_eq!(rig.cost(Phase::Prompt, &empty).await, 0);
+}
+
+#[tokio::test]
 async fn text_that_will_not_come_back_is_not_kept() {
     let rig = Rig::new("profile: block");
     let caller = Arc::new(Caller { has_no_history: true, ..Caller::default() });

@@ -94,11 +94,11 @@ async fn too_much_text_does_not_reach_fail_open_but_an_outage_does() {
     let huge = "word ".repeat(30_000);
     let rig = Rig::with(FAIL_OPEN, |config| config.airs.timeout = Duration::from_secs(2));
     rig.airs.fail_when(Fault::Hang, |scan| scan.body_bytes > 10_000);
-    assert!(join_all((0..3).map(|_| rig.ask(&huge))).await.iter().all(|found| *found == REJECTED));
+    assert!(join_all((0..3).map(|_| rig.ask(&huge))).await.iter().all(|found| *found == Ending::TooMuchText));
     assert_eq!(rig.ask(BAD).await, BLOCKED, "the circuit is still closed");
 
     rig.airs.take_scans();
-    assert_eq!(rig.ask(&"http://a ".repeat(30_000)).await, REJECTED);
+    assert_eq!(rig.ask(&"http://a ".repeat(30_000)).await, Ending::TooMuchText);
     assert_eq!(rig.airs.stats().scans, 0, "what can't finish in time spends no quota");
 
     rig.airs.fail(Fault::Status(503));
