@@ -2,11 +2,14 @@
 
 use serde_json::json;
 
+use super::api::Api;
 use super::client_error::{ClientError, Dialect};
 use super::extraction::Closes;
-use super::format::{Api, Format, Operation, by_ending};
+use super::format::{Format, Operation, by_ending};
 use super::origin::Seal;
-use super::reader::{Members, Reader, kind_of_role};
+use super::prompt::kind_of_role;
+use super::reader::{Members, Reader};
+use super::shapes::{has_signature, may_be_signed};
 use super::text_context::TextContext;
 use crate::json::Value;
 
@@ -17,9 +20,12 @@ pub static FORMAT: Format = Format {
     echoes_request: false,
     api: Api::Anthropic,
     operation,
+    has_input,
     claims_request: |body| {
         let has_system_text = body.get("system").is_some_and(|system| system.items().all(is_typed_or_string));
-        body.has("messages") && (body.has("anthropic_version") || has_system_text && body.has("max_tokens"))
+        body.has("messages")
+            && has_input(body)
+            && (body.has("anthropic_version") || has_system_text && body.has("max_tokens"))
     },
     claims_reply: |body| {
         let name = body.text("type");
@@ -59,7 +65,7 @@ static REQUEST: &Members = &[
 
 static BLOCK: &Members = &[
     ("text", Reader::text),
-    ("thinking", |reader, thinking, at| reader.text(thinking, at.sealed(Seal::Signed))),
+    ("thinking", Reader::aside),
     ("content", blocks),
     ("name", Reader::structural),
     ("input", |reader, input, at| reader.data(input, at.whole())),
@@ -93,6 +99,21 @@ fn operation(path: &str) -> Option<Operation> {
     )
 }
 
+/// Tool traffic in OpenAI's shape is left to that format, which reads Anthropic's blocks as well.
+fn has_input(body: Value<'_>) -> bool {
+    let is_openai = |message: Value<'_>| message.has_any(&["tool_calls", "tool_call_id"]);
+    body.has("requests") || body.get("messages").is_some_and(|messages| !messages.items().any(is_openai))
+}
+
+/// Whether a part of another API's message is a block that only this API has.
+pub(super) fn is_block(part: Value<'_>) -> bool {
+    match &*part.text("type") {
+        "thinking" => part.get("thinking").is_some_and(Value::is_string),
+        "image" | "document" | "search_result" => part.has("source"),
+        name => name == "redacted_thinking" || name.ends_with("tool_use") || name.ends_with("tool_result"),
+    }
+}
+
 fn is_typed_or_string(part: Value<'_>) -> bool {
     part.is_string() || part.has("type")
 }
@@ -123,14 +144,15 @@ fn blocks(reader: &mut Reader, content: Value<'_>, at: TextContext) {
     content.items().for_each(|one| block(reader, one, at));
 }
 
-fn block(reader: &mut Reader, block: Value<'_>, at: TextContext) {
+pub(super) fn block(reader: &mut Reader, block: Value<'_>, at: TextContext) {
     let name = block.text("type");
     let at = match &*name {
         "text" if at.channel.is_some() => at.prose(),
         "" | "text" => at,
-        "thinking" => at.aside(),
-        "compaction" if block.has("signature") => at.sealed(Seal::Signed),
-        "compaction" => at.aside(),
+        // In a stream the signature comes last, when it is too late to find out.
+        "thinking" if at.channel.is_some() => at.sealed(Seal::Signed),
+        "thinking" | "compaction" if has_signature(block) && may_be_signed(at) => at.sealed(Seal::Signed),
+        "thinking" | "compaction" => at.aside(),
         _ if name.ends_with("tool_use") => {
             let at = reader.call(at, &block.text("id"), &block.text("name"));
             reader.open_call(block, at);
@@ -140,6 +162,7 @@ fn block(reader: &mut Reader, block: Value<'_>, at: TextContext) {
         _ => at.whole().aside(),
     };
     reader.walk(block, at, BLOCK);
+    reader.end_call(block, at);
 }
 
 fn delta(reader: &mut Reader, delta: Value<'_>, at: TextContext) {
@@ -147,6 +170,7 @@ fn delta(reader: &mut Reader, delta: Value<'_>, at: TextContext) {
     let at = at.channel.map_or(at, |channel| reader.lane(at, channel.lane).within("content_block"));
     let at = match &*delta.text("type") {
         "text_delta" => at.prose(),
+        _ if delta.has("thinking") => at.sealed(Seal::Signed),
         "input_json_delta" => reader.call(at, "", ""),
         _ => at,
     };
@@ -156,12 +180,16 @@ fn delta(reader: &mut Reader, delta: Value<'_>, at: TextContext) {
 fn source(reader: &mut Reader, source: Value<'_>, at: TextContext) {
     let known: &Members = match &*source.text("type") {
         "base64" => {
-            if let Some(data) = source.get("data") {
-                reader.labelled_attachment(data, &source.text("media_type"), at);
-            }
+            let label = source.text("media_type");
+            source.get_all("data").for_each(|data| reader.labelled_attachment(data, &label, at));
             &[("data", Reader::read_elsewhere)]
         }
-        _ => &[("content", blocks), ("url", Reader::link), ("file_id", Reader::upload)],
+        _ => &[
+            ("data", Reader::aside),
+            ("content", blocks),
+            ("url", Reader::link),
+            ("file_id", Reader::upload),
+        ],
     };
     reader.walk(source, at, known);
 }

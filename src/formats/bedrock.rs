@@ -2,11 +2,14 @@
 
 use serde_json::json;
 
+use super::api::Api;
 use super::client_error::{ClientError, Dialect};
 use super::extraction::Closes;
-use super::format::{Api, Format, Operation, by_ending};
+use super::format::{Format, Operation, by_ending};
 use super::origin::Seal;
-use super::reader::{Members, Reader, kind_of_role};
+use super::prompt::kind_of_role;
+use super::reader::{Members, Reader};
+use super::shapes::{has_signature, may_be_signed};
 use super::text_context::TextContext;
 use crate::json::Value;
 
@@ -21,8 +24,19 @@ pub static FORMAT: Format = Format {
         let endings = [("/converse", Generate), ("/converse-stream", Generate), ("/count-tokens", Other)];
         if path.contains("/model/") { by_ending(path, &endings) } else { None }
     },
+    has_input: |body| {
+        body.has_any(&["messages", "prompt_variables"]) || body.get("input").is_some_and(Value::is_object)
+    },
     claims_request: |body| {
-        body.has("messages") && (body.has("inference_config") || body.has("schema_version"))
+        let has_own_block = |message: Value<'_>| {
+            let mut blocks = message.get("content").into_iter().flat_map(Value::items);
+            blocks.any(|block| {
+                !block.has("type") && block.has_any(&["tool_use", "tool_result", "reasoning_content"])
+            })
+        };
+        let Some(messages) = body.get("messages") else { return false };
+        body.has_any(&["inference_config", "schema_version", "tool_config"])
+            || messages.items().any(has_own_block)
     },
     claims_reply: |body| {
         let keys = [
@@ -151,6 +165,9 @@ fn tool_use(reader: &mut Reader, call: Value<'_>, at: TextContext) {
         reader.open_call(call, at);
     }
     reader.walk(call, at, &[("name", Reader::structural), ("input", Reader::data)]);
+    if !call.is_null() {
+        reader.end_call(call, at);
+    }
 }
 
 fn tool_result(reader: &mut Reader, result: Value<'_>, at: TextContext) {
@@ -161,8 +178,8 @@ fn tool_result(reader: &mut Reader, result: Value<'_>, at: TextContext) {
 
 fn reasoning(reader: &mut Reader, reasoning: Value<'_>, at: TextContext) {
     // In a stream the signature comes last, when it is too late to find out.
-    let is_signed =
-        at.channel.is_some() || reasoning.get("reasoning_text").is_some_and(|text| text.has("signature"));
+    let is_signed = at.channel.is_some()
+        || may_be_signed(at) && reasoning.get("reasoning_text").is_some_and(has_signature);
     let known: &Members = &[
         ("reasoning_text", |reader, text, at| reader.walk(text, at, &[("signature", Reader::opaque)])),
         ("signature", Reader::opaque),
@@ -172,15 +189,17 @@ fn reasoning(reader: &mut Reader, reasoning: Value<'_>, at: TextContext) {
 }
 
 fn attachment(reader: &mut Reader, attachment: Value<'_>, at: TextContext) {
-    let source = attachment.get("source");
-    let Some(bytes) = source.and_then(|source| source.get("bytes")) else {
-        reader.found.has_media |= source.is_some_and(|source| source.has("s3_location"));
-        return reader.walk(attachment, at.whole().aside(), &[]);
-    };
-    reader.labelled_attachment(bytes, &attachment.text("format"), at);
+    let label = attachment.text("format");
+    for source in attachment.get_all("source").flat_map(Value::items) {
+        reader.found.has_media |= source.has("s3_location");
+        source.get_all("bytes").for_each(|bytes| reader.labelled_attachment(bytes, &label, at));
+    }
+    if !attachment.is_object() {
+        return reader.whole(attachment, at);
+    }
     let known: &Members =
         &[("source", |reader, source, at| reader.walk(source, at, &[("bytes", Reader::read_elsewhere)]))];
-    reader.walk(attachment, at.whole(), known);
+    reader.walk(attachment, at.whole().aside(), known);
 }
 
 fn error(client_error: &ClientError) -> serde_json::Value {

@@ -5,26 +5,9 @@ use super::extraction::Extraction;
 use super::format::{Format, Operation};
 use super::reader::{Reader, ReplyPart};
 use super::text_context::TextContext;
-use super::{
-    anthropic, bedrock, gemini, generic, mcp, ollama, openai_chat, openai_completions, openai_embeddings,
-    openai_responses,
-};
+use super::{bedrock, detection, envelope, generic, mcp};
 use crate::json::Value;
 use crate::segment::{Age, Kind};
-
-/// In the order in which paths and shapes are tried.
-pub static FORMATS: [&Format; 10] = [
-    &ollama::FORMAT,
-    &anthropic::FORMAT,
-    &bedrock::FORMAT,
-    &openai_chat::FORMAT,
-    &gemini::FORMAT,
-    &openai_responses::FORMAT,
-    &openai_completions::FORMAT,
-    &openai_embeddings::FORMAT,
-    &mcp::FORMAT,
-    &generic::FORMAT,
-];
 
 /// The API that a request is for.
 #[derive(Clone, Copy)]
@@ -41,63 +24,78 @@ impl Endpoint {
     /// Goes by the ending of a normalised path.
     pub fn of(path: &str) -> Self {
         let path = path.trim_end_matches('/').to_ascii_lowercase();
-        let known = FORMATS.iter().find_map(|&format| Some((format, (format.operation)(&path)?)));
+        let known = detection::by_path(&path);
         let (format, operation) = known.unwrap_or((&generic::FORMAT, Operation::Other));
         let dialect = if bedrock::is_invoke(&path) { &bedrock::DIALECT } else { format.dialect };
         Self { format, operation, dialect, is_known: known.is_some() }
     }
 
-    /// Reads a request. On an unknown path, the body's shape first decides what the endpoint is.
+    /// Reads a request. If the body plainly belongs to another API than the path, the endpoint becomes that one.
     pub fn read_request(&mut self, body: Value<'_>) -> Extraction {
-        if !self.is_known
-            && let Some(&format) = FORMATS.iter().find(|format| (format.claims_request)(body))
+        let mut reader = Reader::new(None);
+        if self.is_known && (self.format.has_input)(body) {
+            // The path's server will read that input, so no other field may change how we read it.
+        } else if let Some(format) = detection::by_request(body) {
+            let generates = !format.is_json_rpc() && !(self.is_known && self.operation == Operation::Other);
+            self.change_to(format, if generates { Operation::Generate } else { Operation::Other });
+        } else if let Some(format) = envelope::read_request(&mut reader, body) {
+            let generates = self.operation == Operation::Generate;
+            self.change_to(format, if generates { Operation::Generate } else { Operation::Other });
+            return reader.finish();
+        } else if self.operation == Operation::Generate
+            && let Some(format) = detection::by_input_field(body)
         {
-            if std::ptr::eq(self.dialect, self.format.dialect) {
-                self.dialect = format.dialect;
-            }
-            let operation = if format.is_mcp() { Operation::Other } else { Operation::Generate };
-            *self = Self { format, operation, ..*self };
+            self.change_to(format, Operation::Generate);
         }
-        let mut reader = reader_for(self.format, None);
-        (self.format.request)(&mut reader, body, TextContext::new(Kind::Other, Age::History));
+        self.format.read_request(&mut reader, body);
+        if !self.format.is_mcp() && mcp::is_json_rpc(body) {
+            // The body is an RPC as well, which acts at once and so must not be sent before its verdict.
+            self.operation = Operation::Other;
+            if body.text("method") == "tools/call" {
+                mcp::FORMAT.read_request(&mut reader, body);
+            }
+        }
         reader.finish()
+    }
+
+    fn change_to(&mut self, format: &'static Format, operation: Operation) {
+        // A client expects the errors of the path that it calls, unless it speaks JSON-RPC.
+        let path_has_dialect = self.is_known || !std::ptr::eq(self.dialect, self.format.dialect);
+        if format.is_json_rpc() || !path_has_dialect {
+            self.dialect = format.dialect;
+        }
+        self.is_known &= self.format.api == format.api;
+        (self.format, self.operation) = (format, operation);
     }
 
     /// Reads a reply or one event of it. Gateways translate between APIs, so its shape has the last word.
     pub fn read_reply(&self, body: Value<'_>, part: ReplyPart) -> (Extraction, &'static Format) {
-        let format = self.format_of_reply(body);
-        let mut reader = reader_for(format, Some(part));
+        let mut reader = Reader::new(Some(part));
+        let format = if self.format.is_json_rpc() || (self.format.claims_reply)(body) {
+            self.format
+        } else if let Some(format) = detection::by_reply(body) {
+            format
+        } else if let Some(format) =
+            envelope::read_reply(&mut reader, body, TextContext::new(Kind::Response, Age::Newest))
+        {
+            return (reader.finish(), format);
+        } else if self.is_known {
+            self.format
+        } else {
+            &generic::FORMAT
+        };
         // Errors and lists of models are the same each time, so they are worth caching.
         let repeats = part == ReplyPart::Error || part == ReplyPart::Whole && format.is_generic();
         let age = if repeats { Age::History } else { Age::Newest };
-        (format.reply)(&mut reader, body, TextContext::new(Kind::Response, age));
+        format.read_reply(&mut reader, body, TextContext::new(Kind::Response, age));
         (reader.finish(), format)
     }
-
-    fn format_of_reply(&self, body: Value<'_>) -> &'static Format {
-        if self.format.is_mcp() {
-            return self.format;
-        }
-        let mut candidates = std::iter::once(self.format).chain(FORMATS);
-        match candidates.find(|format| (format.claims_reply)(body)) {
-            Some(format) => format,
-            None if self.is_known => self.format,
-            None => &generic::FORMAT,
-        }
-    }
-}
-
-fn reader_for(format: &Format, part: Option<ReplyPart>) -> Reader {
-    let mut reader = Reader::new(format.structural, part);
-    reader.is_mcp = format.is_mcp();
-    reader.is_generic = format.is_generic();
-    reader
 }
 
 /// Whether some API's replies have this shape, and no API's requests do.
 pub fn looks_like_reply(body: Value<'_>) -> bool {
     let body = body.items().next().unwrap_or(body);
-    !body.has("method") && FORMATS.iter().any(|format| (format.claims_reply)(body))
+    !body.has("method") && detection::by_reply(body).is_some()
 }
 
 /// The model that a path names, as on Azure, Gemini, Vertex and Bedrock.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::origin::Origin;
-use crate::segment::Segment;
+use crate::segment::{Age, Kind, Segment, Tool};
 
 #[derive(Debug, Default)]
 pub struct Extraction {
@@ -12,6 +12,12 @@ pub struct Extraction {
     /// Values such as logprobs, which spell the text out again and so must go when it is masked.
     pub copies: Vec<Range<usize>>,
     pub has_media: bool,
+    /// Files whose text can be extracted.
+    pub documents: Vec<Attachment>,
+    /// The reply has vectors, which are not text.
+    pub has_embedding: bool,
+    /// The client's own name for a line of a batch, if that is an identifier.
+    pub batch_line_id: Option<String>,
     /// The request builds on text that the provider keeps.
     pub has_stored_history: bool,
     pub has_tool_result: bool,
@@ -27,6 +33,18 @@ pub struct Extraction {
     pub closes: Closes,
     /// How many tool groups the fields use.
     pub tool_groups: usize,
+}
+
+/// A file whose bytes are a PDF, a ZIP archive or an old binary Office file.
+#[derive(Debug)]
+pub struct Attachment {
+    /// Decoded from base64.
+    pub bytes: Vec<u8>,
+    /// The kind, age and tool that a segment in its place would have.
+    pub kind: Kind,
+    pub age: Age,
+    pub tool: Option<Tool>,
+    pub origin: Origin,
 }
 
 #[derive(Debug)]
@@ -74,5 +92,12 @@ impl Closes {
             }
             Self::All => {}
         }
+    }
+}
+
+impl Extraction {
+    /// Each model has its own vocabulary, so nothing tells what such numbers spell.
+    pub(super) fn set_not_text(&mut self) {
+        self.unreadable = Some("token ids and tensors can't be read as text; send the text instead");
     }
 }

@@ -1,8 +1,11 @@
 //! What each API's module says about its API.
 
+use super::api::Api;
 use super::client_error::Dialect;
-use super::reader::Visit;
+use super::reader::{Reader, Visit};
+use super::text_context::TextContext;
 use crate::json::Value;
+use crate::segment::{Age, Kind};
 
 pub struct Format {
     pub name: &'static str,
@@ -14,26 +17,14 @@ pub struct Format {
     pub(super) api: Api,
     /// What a path, normalised and in lower case, does in this API.
     pub(super) operation: fn(&str) -> Option<Operation>,
-    /// Whether a body has the shape of this API's requests.
+    /// Whether a body has the field in which this API takes its input. On the API's own path, that settles it.
+    pub(super) has_input: fn(Value<'_>) -> bool,
+    /// Whether a body has the shape of this API's requests, which tells the API on any other path.
     pub(super) claims_request: fn(Value<'_>) -> bool,
     /// Whether a body has the shape of this API's replies or events.
     pub(super) claims_reply: fn(Value<'_>) -> bool,
     pub(super) request: Visit,
     pub(super) reply: Visit,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Api {
-    Anthropic,
-    Bedrock,
-    Gemini,
-    Generic,
-    Mcp,
-    Ollama,
-    OpenAiChat,
-    OpenAiCompletions,
-    OpenAiEmbeddings,
-    OpenAiResponses,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +42,28 @@ impl Format {
     }
 
     pub fn is_generic(&self) -> bool {
-        self.api == Api::Generic
+        self.api.is_generic()
+    }
+
+    /// Whether a refused request is answered with a JSON-RPC error in an HTTP 200. `mcp::role` finds the id.
+    pub(crate) fn is_json_rpc(&self) -> bool {
+        matches!(self.api, Api::Mcp | Api::JsonRpc)
+    }
+
+    pub(super) fn read_request(&self, reader: &mut Reader, body: Value<'_>) {
+        self.read_with(reader, self.request, body, TextContext::new(Kind::Other, Age::History));
+    }
+
+    pub(super) fn read_reply(&self, reader: &mut Reader, body: Value<'_>, at: TextContext) {
+        self.read_with(reader, self.reply, body, at);
+    }
+
+    /// Reads a value with this format's structural keys, whichever format the document around it has.
+    pub(super) fn read_with(&self, reader: &mut Reader, visit: Visit, value: Value<'_>, at: TextContext) {
+        let outer = (reader.api, reader.structural);
+        (reader.api, reader.structural) = (self.api, self.structural);
+        visit(reader, value, at);
+        (reader.api, reader.structural) = outer;
     }
 
     /// Whether a request that does not mention `stream` gets one.

@@ -2,10 +2,12 @@
 
 use serde_json::json;
 
+use super::api::Api;
 use super::client_error::{ClientError, Dialect};
-use super::format::{Api, Format, Operation, by_ending};
+use super::format::{Format, Operation, by_ending};
 use super::origin::Seal;
-use super::reader::{Members, Reader, kind_of_role};
+use super::prompt::kind_of_role;
+use super::reader::{Members, Reader};
 use super::text_context::{TextContext, number_for};
 use crate::json::Value;
 
@@ -27,6 +29,7 @@ pub static FORMAT: Format = Format {
         ];
         by_ending(path, &endings)
     },
+    has_input: |body| body.has_any(&["contents", "content", "requests", "generate_content_request"]),
     claims_request: |body| {
         body.get("contents").is_some_and(|all| all.items().any(|content| content.has("parts")))
     },
@@ -73,15 +76,17 @@ static PART: &Members = &[
     ("executable_code", |reader, code, at| {
         let at = reader.call(at.whole(), &code.text("id"), "code_execution");
         reader.walk(code, at, &[]);
+        if !code.is_null() {
+            reader.end_call(code, at);
+        }
     }),
     ("code_execution_result", |reader, output, at| {
         let at = reader.result(at, &output.text("id"), "code_execution");
         reader.walk(output, at, &[]);
     }),
     ("inline_data", |reader, blob, at| {
-        if let Some(data) = blob.get("data") {
-            reader.labelled_attachment(data, &blob.text("mime_type"), at);
-        }
+        let label = blob.text("mime_type");
+        blob.get_all("data").for_each(|data| reader.labelled_attachment(data, &label, at));
         if blob.is_object() {
             reader.walk(blob, at.whole(), &[("data", Reader::read_elsewhere)])
         } else {
@@ -134,10 +139,9 @@ fn call(reader: &mut Reader, call: Value<'_>, at: TextContext) {
         return;
     }
     let at = reader.call(at, &call.text("id"), &call.text("name"));
+    let will_continue = call.get("will_continue").is_some_and(Value::is_true);
     match at.channel {
-        Some(channel) if !call.get("will_continue").is_some_and(Value::is_true) => {
-            reader.found.closes.add(channel.lane)
-        }
+        Some(channel) if !will_continue => reader.found.closes.add(channel.lane),
         _ if call.has("name") => reader.open_call(call, at),
         _ => {}
     }
@@ -152,6 +156,9 @@ fn call(reader: &mut Reader, call: Value<'_>, at: TextContext) {
         }),
     ];
     reader.walk(call, at, known);
+    if call.has("name") && !will_continue {
+        reader.end_call(call, at.whole());
+    }
 }
 
 fn result(reader: &mut Reader, result: Value<'_>, at: TextContext) {

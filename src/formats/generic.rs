@@ -1,6 +1,7 @@
 //! Any other JSON endpoint: every string is scanned.
 
-use super::format::{Api, Format};
+use super::api::Api;
+use super::format::Format;
 use super::openai_errors;
 use super::reader::{Members, Reader};
 use super::text_context::{TextContext, number_for};
@@ -13,6 +14,7 @@ pub static FORMAT: Format = Format {
     echoes_request: false,
     api: Api::Generic,
     operation: |_| None,
+    has_input: |_| false,
     claims_request: |_| false,
     claims_reply: |_| false,
     request: |reader, body, _| reader.walk(body, TextContext::prompt(), REQUEST),
@@ -22,10 +24,20 @@ pub static FORMAT: Format = Format {
 /// The usual names of a prompt, so that semantic allow rules find it and token ids do not slip by.
 static REQUEST: &Members = &[
     ("prompt", Reader::prompt),
-    ("input", Reader::prose),
-    ("inputs", Reader::prose),
-    ("input_text", Reader::prose),
+    ("input", input),
+    ("inputs", input),
+    ("input_text", input),
+    ("text", |reader, text, at| {
+        reader.refuse_token_ids(text);
+        reader.aside(text, at);
+    }),
 ];
+
+/// Unlike `prompt`, these names are also used for a model's features, which are numbers but no token ids.
+fn input(reader: &mut Reader, input: Value<'_>, at: TextContext) {
+    reader.refuse_token_ids(input);
+    reader.prose(input, TextContext { is_in_prompt: true, ..at });
+}
 
 fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
     let at = reader.lane(at, 0);

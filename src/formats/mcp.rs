@@ -2,8 +2,9 @@
 
 use serde_json::{Value as Json, json};
 
+use super::api::Api;
 use super::client_error::{ClientError, Dialect};
-use super::format::{Api, Format};
+use super::format::Format;
 use super::reader::{Members, Reader, Visit};
 use super::strings::is_identifier;
 use super::text_context::TextContext;
@@ -17,13 +18,14 @@ pub static FORMAT: Format = Format {
     echoes_request: false,
     api: Api::Mcp,
     operation: |_| None,
-    claims_request: is_json_rpc,
-    claims_reply: is_json_rpc,
+    has_input: |_| false,
+    claims_request: |body| body.items().any(is_message),
+    claims_reply: |body| body.items().any(is_message),
     request: messages,
     reply: messages,
 };
 
-static DIALECT: Dialect = Dialect {
+pub(super) static DIALECT: Dialect = Dialect {
     body: error,
     event: |client_error| (Some("message"), error(client_error)),
     header: |_| None,
@@ -36,6 +38,30 @@ static STRUCTURAL: &[&str] = &[
     "mime_type", "level", "logger", "progress_token", "request_id", "task_id", "result_type", "stop_reason",
     "model", "audience",
 ];
+
+#[rustfmt::skip]
+const METHODS: &[&str] = &[
+    "initialize", "ping", "server/discover", "completion/complete", "logging/setLevel", "sampling/createMessage",
+    "tasks/get", "tasks/result", "tasks/list", "tasks/cancel", "tasks/update", "notifications/initialized",
+    "notifications/cancelled", "notifications/progress", "notifications/message", "notifications/tasks/status",
+];
+/// Every method and notification under one of these is MCP's.
+const METHOD_GROUPS: [&str; 6] =
+    ["tools/", "resources/", "prompts/", "roots/", "elicitation/", "subscriptions/"];
+/// A result has no method, so its members tell the protocol: these hold arrays, and the next ones anything.
+const RESULT_LISTS: [&str; 9] = [
+    "content",
+    "contents",
+    "tools",
+    "resources",
+    "resource_templates",
+    "prompts",
+    "messages",
+    "roots",
+    "tasks",
+];
+const RESULT_MEMBERS: [&str; 6] =
+    ["structured_content", "protocol_version", "capabilities", "input_requests", "result_type", "_meta"];
 
 /// In the range that JSON-RPC leaves to servers, and clear of the codes that MCP gives a meaning.
 const REFUSED: i32 = -32050;
@@ -118,8 +144,32 @@ pub fn is_plain_id(id: &Json) -> bool {
     }
 }
 
-fn is_json_rpc(body: Value<'_>) -> bool {
-    body.items().next().is_some_and(|message| message.text("jsonrpc") == "2.0")
+pub(super) fn is_json_rpc(message: Value<'_>) -> bool {
+    message.text("jsonrpc") == "2.0"
+}
+
+/// Other protocols use JSON-RPC too, and their messages may continue each other, as MCP's never do.
+fn is_message(message: Value<'_>) -> bool {
+    if !is_json_rpc(message) {
+        return false;
+    }
+    if let Some(method) = message.get("method").and_then(Value::as_str) {
+        let subject = method.strip_prefix("notifications/").unwrap_or(&method);
+        return METHODS.contains(&&*method) || METHOD_GROUPS.iter().any(|group| subject.starts_with(group));
+    }
+    message.get("result").map_or(message.has("error"), is_result)
+}
+
+fn is_result(result: Value<'_>) -> bool {
+    let is_empty = result.is_object() && result.members().next().is_none();
+    let is_task = |task: Value<'_>| task.has("task_id") && task.has("created_at");
+    is_empty
+        || RESULT_LISTS.iter().any(|key| result.get(key).is_some_and(Value::is_array))
+        || result.has_any(&RESULT_MEMBERS)
+        || result.has("role") && result.get("content").is_some_and(Value::is_object)
+        || matches!(&*result.text("action"), "accept" | "decline" | "cancel")
+        || result.get("completion").is_some_and(|completion| completion.has("values"))
+        || is_task(result.get("task").unwrap_or(result))
 }
 
 /// Whichever way it travels, all of it is on its way to a model, so none of it is judged as a response.
@@ -143,6 +193,7 @@ fn messages(reader: &mut Reader, body: Value<'_>, _: TextContext) {
             reader.walk(params, at, known);
         })];
         reader.walk(message, at, known);
+        reader.end_call(message, at);
     }
 }
 
@@ -167,9 +218,15 @@ fn content(reader: &mut Reader, content: Value<'_>, at: TextContext) {
             reader.text(one, at);
             continue;
         }
-        if let Some(blob) = one.get("blob") {
-            reader.labelled_attachment(blob, &one.text("mime_type"), at);
+        if one.text("type") == "tool_use" {
+            // A model's call, in a sampling result or in the history of a sampling request.
+            let at = reader.call(at, &one.text("id"), &one.text("name"));
+            reader.walk(one, at, &[("name", Reader::structural), ("input", Reader::data)]);
+            reader.end_call(one, at);
+            continue;
         }
+        let label = one.text("mime_type");
+        one.get_all("blob").for_each(|blob| reader.labelled_attachment(blob, &label, at));
         reader.walk(one, at, CONTENT);
     }
 }

@@ -4,14 +4,18 @@
 //! the help of the shared readers (`media`, `prompt`, `tools`), and the reader fills in an `Extraction`.
 
 mod anthropic;
+mod api;
 mod bedrock;
 mod client_error;
+mod detection;
 mod encoded;
 mod endpoint;
+mod envelope;
 mod extraction;
 mod format;
 mod gemini;
 mod generic;
+mod json_rpc;
 pub mod mcp;
 mod media;
 mod ollama;
@@ -23,6 +27,9 @@ mod openai_responses;
 mod origin;
 mod prompt;
 mod reader;
+#[allow(dead_code)]
+pub(crate) mod replacement;
+mod shapes;
 mod strings;
 mod text_context;
 mod token_ids;
@@ -31,7 +38,10 @@ mod tools;
 
 pub(crate) use client_error::ClientError;
 pub use client_error::Dialect;
-pub use endpoint::{Endpoint, FORMATS, looks_like_reply, model_in_path};
+pub use detection::FORMATS;
+pub use endpoint::{Endpoint, looks_like_reply, model_in_path};
+#[allow(unused_imports)]
+pub(crate) use extraction::Attachment;
 pub(crate) use extraction::Extraction;
 pub use extraction::{ChannelId, Closes, Field};
 pub use format::{Format, Operation};
@@ -42,3 +52,6 @@ pub use reader::ReplyPart;
 pub type Notice = ClientError;
 #[deprecated(note = "the former name of `Extraction`")]
 pub type Reading = Extraction;
+
+#[cfg(test)]
+mod tests;

@@ -2,10 +2,12 @@
 
 use serde_json::json;
 
+use super::api::Api;
 use super::client_error::{ClientError, Dialect};
 use super::extraction::Closes;
-use super::format::{Api, Format, Operation, by_ending};
-use super::reader::{Members, Reader, kind_of_role};
+use super::format::{Format, Operation, by_ending};
+use super::prompt::kind_of_role;
+use super::reader::{Members, Reader};
 use super::text_context::TextContext;
 use crate::json::Value;
 use crate::segment::Kind;
@@ -35,6 +37,10 @@ pub static FORMAT: Format = Format {
             ("/api/embeddings", Embed),
         ];
         by_ending(path, &endings)
+    },
+    has_input: |body| {
+        body.has_any(&["messages", "prompt"])
+            || body.get("input").is_some_and(|input| !input.items().any(Value::is_object))
     },
     claims_request: |_| false,
     claims_reply: |body| body.has("done") && (body.has("message") || body.has("response")),
@@ -97,12 +103,18 @@ fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
 
 fn message(reader: &mut Reader, message: Value<'_>, at: TextContext) {
     let at = if at.kind == Kind::ToolResult { reader.result(at, "", &message.text("tool_name")) } else { at };
+    if at.kind == Kind::User
+        && let Some(content) = message.get("content")
+    {
+        reader.refuse_token_ids(content);
+    }
     reader.walk(message, at, MESSAGE);
 }
 
 fn call(reader: &mut Reader, function: Value<'_>, at: TextContext) {
     let at = reader.call(at, "", &function.text("name"));
     reader.walk(function, at, &[("name", Reader::structural), ("arguments", Reader::data)]);
+    reader.end_call(function, at);
 }
 
 fn error(client_error: &ClientError) -> serde_json::Value {

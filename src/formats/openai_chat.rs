@@ -1,11 +1,14 @@
 //! OpenAI chat completions, and the many servers that copy them.
 
+use super::api::Api;
 use super::extraction::Closes;
-use super::format::{Api, Format, Operation, by_ending};
-use super::openai_errors;
+use super::format::{Format, Operation, by_ending};
 use super::origin::Seal;
-use super::reader::{Members, Reader, kind_of_role};
+use super::prompt::kind_of_role;
+use super::reader::{Members, Reader};
+use super::shapes::{has_signature, may_be_signed};
 use super::text_context::{TextContext, number_for};
+use super::{anthropic, openai_errors};
 use crate::json::Value;
 use crate::segment::Kind;
 
@@ -16,6 +19,7 @@ pub static FORMAT: Format = Format {
     echoes_request: false,
     api: Api::OpenAiChat,
     operation: |path| by_ending(path, &[("/chat/completions", Operation::Generate)]),
+    has_input: |body| body.get("messages").is_some_and(|messages| messages.items().next().is_some()),
     claims_request: |body| {
         body.get("messages").is_some_and(|all| all.items().any(|message| message.has("role")))
     },
@@ -126,9 +130,19 @@ fn message(reader: &mut Reader, message: Value<'_>, at: TextContext) {
 }
 
 fn parts(reader: &mut Reader, content: Value<'_>, at: TextContext) {
+    if at.kind == Kind::User {
+        reader.refuse_token_ids(content);
+    }
     for part in content.items() {
         let is_tools_own_json = at.kind == Kind::ToolResult && part.is_object() && !part.has("type");
-        if is_tools_own_json { reader.data(part, at) } else { reader.walk(part, at, PART) }
+        if is_tools_own_json {
+            reader.data(part, at);
+        } else if anthropic::is_block(part) {
+            // Cursor and LiteLLM send these on the chat path.
+            anthropic::FORMAT.read_with(reader, anthropic::block, part, at);
+        } else {
+            reader.walk(part, at, PART);
+        }
     }
 }
 
@@ -148,7 +162,12 @@ fn call(reader: &mut Reader, call: Value<'_>, body: Value<'_>, at: TextContext) 
     if !name.is_empty() {
         reader.open_call(call, at);
     }
-    if call.span() == body.span() { function(reader, body, at) } else { reader.walk(call, at, CALL) }
+    if call.span() == body.span() {
+        function(reader, body, at)
+    } else {
+        reader.walk(call, at, CALL)
+    }
+    reader.end_call(call, at);
 }
 
 fn function(reader: &mut Reader, function: Value<'_>, at: TextContext) {
@@ -162,8 +181,9 @@ fn function(reader: &mut Reader, function: Value<'_>, at: TextContext) {
 fn reasoning_details(reader: &mut Reader, details: Value<'_>, at: TextContext) {
     for detail in details.items() {
         // In a stream the signature comes last, but the format tells that one will.
-        let is_signed =
-            !detail.text("signature").is_empty() || detail.text("format").starts_with("anthropic");
+        let is_signed = may_be_signed(at)
+            && (has_signature(detail)
+                || at.channel.is_some() && detail.text("format").starts_with("anthropic"));
         let at = at.slot(number_for(detail.number("index"))).sealed(if is_signed {
             Seal::Signed
         } else {

@@ -1,13 +1,17 @@
 //! OpenAI's Responses API.
 
+use std::borrow::Cow;
+
 use serde_json::json;
 
+use super::api::Api;
 use super::client_error::{ClientError, Dialect};
 use super::extraction::Closes;
-use super::format::{Api, Format, Operation};
+use super::format::{Format, Operation};
 use super::openai_errors;
 use super::origin::Seal;
-use super::reader::{Members, Reader, kind_of_role};
+use super::prompt::kind_of_role;
+use super::reader::{Members, Reader};
 use super::strings::is_identifier;
 use super::text_context::{TextContext, number_for};
 use crate::json::Value;
@@ -26,7 +30,10 @@ pub static FORMAT: Format = Format {
             _ => Some(Operation::Other),
         }
     },
-    claims_request: |body| body.get("input").is_some_and(|input| input.items().any(|item| item.has("role"))),
+    has_input: |body| body.has("input") || body.get("prompt").is_some_and(Value::is_object),
+    claims_request: |body| {
+        body.get("input").is_some_and(|input| input.items().any(|item| item.has_any(&["role", "call_id"])))
+    },
     claims_reply: |body| {
         body.text("object").starts_with("response") || body.text("type").starts_with("response.")
     },
@@ -135,16 +142,27 @@ fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
         "output_text" | "refusal" | "content_part" => in_lane.slot(number_for((subject, part))).prose(),
         "output_item" if step == "added" => {
             if let Some(call) = body.get("item").filter(|item| item.text("type").ends_with("_call")) {
-                let at = reader.call(in_lane, "", &call.text("name"));
+                let in_call = reader.call(in_lane, "", &name_of_call(call));
                 // Server tools report their progress in between, which should not have to wait.
-                if matches!(&*call.text("type"), "function_call" | "custom_tool_call") {
-                    reader.open_call(call, at);
+                if matches!(&*call.text("type"), "function_call" | "custom_tool_call" | "mcp_call") {
+                    reader.open_call(call, in_call);
                 }
+                let known: &Members = &[("item", |reader, call, at| {
+                    // Its arguments are still to come, so it is no call without arguments.
+                    let at = context_of_item(reader, call, TextContext::new(Kind::Response, at.age));
+                    walk_item(reader, call, at);
+                })];
+                return reader.walk(body, at.whole(), known);
             }
             at
         }
         _ if subject.contains("_call_") && !subject.contains("output") => {
-            reader.call(in_lane.slot(part.iter().fold(0, |slot, index| slot ^ index)), "", &body.text("name"))
+            let name = match subject.split_once("_call_") {
+                // The event that opened the call has named it.
+                Some(("function" | "custom_tool" | "mcp", _)) | None => body.text("name").into_owned(),
+                Some((built_in, _)) => format!("{built_in}_call"),
+            };
+            reader.call(in_lane.slot(part.iter().fold(0, |slot, index| slot ^ index)), "", &name)
         }
         _ => in_lane.slot(number_for((subject, part))),
     };
@@ -166,21 +184,39 @@ fn items(reader: &mut Reader, items: Value<'_>, at: TextContext) {
 }
 
 fn item(reader: &mut Reader, item: Value<'_>, at: TextContext) {
+    let at = context_of_item(reader, item, at);
+    walk_item(reader, item, at);
+    reader.end_call(item, at);
+}
+
+fn context_of_item(reader: &mut Reader, item: Value<'_>, at: TextContext) -> TextContext {
     let (name, id) = (item.text("type"), item.text("call_id"));
     reader.found.has_stored_history |= matches!(&*name, "item_reference" | "compaction");
-    let at = match &*name {
-        "image_generation_call" => return reader.walk(item, at, &[("result", Reader::generated_media)]),
+    match &*name {
+        "image_generation_call" => at,
         _ if name.ends_with("_output") || name.ends_with("_response") => reader.result(at, &id, ""),
         _ if name.ends_with("_call") || name == "mcp_approval_request" => {
-            reader.call(at, &id, &item.get("name").and_then(Value::as_str).unwrap_or(name))
+            reader.call(at, &id, &name_of_call(item))
         }
         "" | "message" => at.prose(),
         _ => at,
-    };
-    reader.walk(item, at, ITEM);
+    }
+}
+
+/// The call of a built-in tool is named by its type.
+fn name_of_call(call: Value<'_>) -> Cow<'_, str> {
+    call.get("name").and_then(Value::as_str).unwrap_or_else(|| call.text("type"))
+}
+
+fn walk_item(reader: &mut Reader, item: Value<'_>, at: TextContext) {
+    let is_image = item.text("type") == "image_generation_call";
+    reader.walk(item, at, if is_image { &[("result", Reader::generated_media)] } else { ITEM });
 }
 
 fn content(reader: &mut Reader, content: Value<'_>, at: TextContext) {
+    if at.kind == Kind::User {
+        reader.refuse_token_ids(content);
+    }
     reader.walk(content, at, PART);
 }
 

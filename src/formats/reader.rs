@@ -2,16 +2,21 @@
 
 use std::borrow::Cow;
 
-use super::encoded::is_encoded_media;
-use super::extraction::{ChannelId, Extraction, Field};
-use super::origin::{Form, Origin};
-use super::strings::{is_identifier, is_token, is_unbroken};
-use super::text_context::TextContext;
+use super::api::Api;
+use super::encoded::{Contents, File, SHORTEST_MEDIA, unlabelled_file};
+use super::extraction::{Attachment, ChannelId, Extraction, Field};
+use super::origin::{Form, Origin, Seal};
+use super::shapes::{ObjectShape, Shape};
+use super::strings::{is_connection_string, is_credential, is_identifier, is_opaque, is_token, word_runs};
+use super::text_context::{TextContext, number_for};
 use super::tool_groups::ToolGroups;
+use crate::framing::charset;
 use crate::json::{self, Leniency, Value, View, same_key};
-use crate::segment::{Age, Kind, Segment};
+use crate::segment::{Kind, Segment};
 
 const MAX_FIELDS: usize = 200_000;
+/// In base64 characters. Real signatures are longer, and anything shorter costs little to scan.
+const SHORTEST_SIGNATURE: usize = 64;
 const ROLES: [&str; 7] = ["system", "developer", "user", "assistant", "model", "tool", "function"];
 
 pub(super) type Visit = fn(&mut Reader, Value<'_>, TextContext);
@@ -28,25 +33,29 @@ pub enum ReplyPart {
 }
 
 pub(super) struct Reader {
-    /// The format's keys for ids and enums.
-    structural: &'static [&'static str],
-    pub is_mcp: bool,
-    pub is_generic: bool,
+    /// The API of the value that is being read, and its keys for ids and enums. `Format::read_with` sets both.
+    pub api: Api,
+    pub structural: &'static [&'static str],
     /// `None` for a request.
-    part: Option<ReplyPart>,
+    pub part: Option<ReplyPart>,
     pub found: Extraction,
     pub tools: ToolGroups,
+    /// Not zero below a member whose key comes again. Most clients drop that copy, so it has its own channels.
+    earlier_copy: u64,
+    /// Some object had two types. One of them must not exempt what the other calls text.
+    has_two_types: bool,
 }
 
 impl Reader {
-    pub fn new(structural: &'static [&'static str], part: Option<ReplyPart>) -> Self {
+    pub fn new(part: Option<ReplyPart>) -> Self {
         Self {
-            structural,
-            is_mcp: false,
-            is_generic: false,
+            api: Api::Generic,
+            structural: &[],
             part,
             found: Extraction::default(),
             tools: ToolGroups::default(),
+            earlier_copy: 0,
+            has_two_types: false,
         }
     }
 
@@ -71,37 +80,77 @@ impl Reader {
     }
 
     fn object(&mut self, object: Value<'_>, at: TextContext, known: &Members) {
-        let mut visited = 0_u128;
-        for (key, value) in object.members() {
+        let shape = ObjectShape::new(object, self.api, self.part.is_none());
+        let (mut visited, outer_copy) = (0_u128, self.earlier_copy);
+        self.each_member(object, |reader, key, value| {
             let name = key.as_str().unwrap_or_default();
-            let names = known.iter().map(|member| member.0).chain(self.structural.iter().copied());
+            let names = known.iter().map(|member| member.0).chain(reader.structural.iter().copied());
             let Some(position) = names.chain(["role"]).position(|known| same_key(&name, known)) else {
-                self.key(key, at);
-                self.aside(value, at.within(&name));
-                continue;
+                return reader.unknown_member(&shape, key, value, at);
             };
-            // One server would take "role" and another "Role", so they could disagree with us.
-            let bit = 1 << (position % 128);
-            if visited & bit != 0 {
-                self.found.unreadable = Some("a JSON object has the same key in two spellings");
+            if reader.earlier_copy == outer_copy {
+                // One server would take "role" and another "Role", so they could disagree with us.
+                let bit = 1 << (position % 128);
+                if visited & bit != 0 {
+                    reader.found.unreadable = Some("a JSON object has the same key in two spellings");
+                }
+                visited |= bit;
             }
-            visited |= bit;
             match known.get(position) {
-                Some((name, visit)) => visit(self, value, at.within(name)),
-                None if same_key(&name, "role") => self.role(value, at),
-                None => self.structural(value, at),
+                Some((name, visit)) => visit(reader, value, at.within(name)),
+                None if same_key(&name, "role") => reader.role(value, at),
+                None => reader.structural(value, at),
             }
+        });
+    }
+
+    /// Calls `read` with each key and value, keeping the copies of a duplicate key in separate channels.
+    pub fn each_member<'a>(
+        &mut self,
+        object: Value<'a>,
+        mut read: impl FnMut(&mut Self, Value<'a>, Value<'a>),
+    ) {
+        let (later_copies, outer_copy) = (object.later_copies(), self.earlier_copy);
+        self.has_two_types |= !later_copies.is_empty() && object.get_all("type").count() > 1;
+        for (index, (key, value)) in object.members().enumerate() {
+            if let Some(copies @ 1..) = later_copies.get(index) {
+                self.earlier_copy = number_for((outer_copy, copies));
+            }
+            read(self, key, value);
+            self.earlier_copy = outer_copy;
         }
     }
 
-    /// Reads messages, telling the newest user or tool turn, and what follows it, from the history.
-    pub fn conversation(&mut self, messages: Value<'_>, kind_of: fn(Value<'_>) -> Kind, visit: Visit) {
-        let kinds: Vec<Kind> = messages.items().map(kind_of).collect();
-        let last_input = kinds.iter().rposition(|kind| matches!(kind, Kind::User | Kind::ToolResult));
-        let answered = kinds[..last_input.unwrap_or(0)].iter().rposition(|&kind| kind == Kind::Assistant);
-        for (index, (message, kind)) in messages.items().zip(kinds).enumerate() {
-            let is_old = kind == Kind::System || answered.is_some_and(|answered| index <= answered);
-            visit(self, message, TextContext::new(kind, if is_old { Age::History } else { Age::Newest }));
+    fn unknown_member(
+        &mut self,
+        object: &ObjectShape<'_>,
+        key: Value<'_>,
+        value: Value<'_>,
+        at: TextContext,
+    ) {
+        self.key(key, at);
+        let name = key.as_str().unwrap_or_default();
+        let at = at.within(&name);
+        match object.of_member(&name, value, at) {
+            Shape::Text => self.aside(value, at),
+            Shape::File => {
+                for item in value.items() {
+                    let string = item.as_str().unwrap_or_default();
+                    match object.file(&string) {
+                        Some(file) if !string.is_empty() => self.file(item, &string, file, at),
+                        _ => self.aside(item, at),
+                    }
+                }
+            }
+            Shape::SignedThinking => self.text(value, at.sealed(Seal::Signed)),
+            Shape::Signature if value.source().len() < SHORTEST_SIGNATURE => self.whole(value, at),
+            Shape::Signature => self.opaque(value, at),
+            Shape::Structural => self.structural(value, at),
+            Shape::TokenIds => {
+                self.found.set_not_text();
+                self.aside(value, at);
+            }
+            Shape::Credential => self.credential(value, at),
         }
     }
 
@@ -111,10 +160,9 @@ impl Reader {
             self.string(value, text, at, Leniency::Strict);
         } else if value.is_array() {
             value.items().for_each(|item| self.text(item, at));
-        }
-        for (key, member) in value.members() {
-            self.key(key, at);
-            self.aside(member, at.within(&key.as_str().unwrap_or_default()));
+        } else if value.is_object() {
+            let shape = ObjectShape::new(value, self.api, self.part.is_none());
+            self.each_member(value, |reader, key, member| reader.unknown_member(&shape, key, member, at));
         }
     }
 
@@ -154,7 +202,7 @@ impl Reader {
 
     /// A signature or other encrypted data.
     pub fn opaque(&mut self, value: Value<'_>, at: TextContext) {
-        self.scan_unless(value, at, is_unbroken);
+        if self.has_two_types { self.whole(value, at) } else { self.scan_unless(value, at, is_opaque) }
     }
 
     /// Tokens, such as logprobs, that repeat a text which is scanned elsewhere in the document.
@@ -165,8 +213,17 @@ impl Reader {
         self.scan_unless(value, at, is_token);
     }
 
-    /// A credential for another server, which must not travel to a scanner.
-    pub fn secret(&mut self, _: Value<'_>, _: TextContext) {}
+    /// A field that this API has for credentials and never shows to a model. It must not travel to a scanner.
+    pub fn secret(&mut self, value: Value<'_>, at: TextContext) {
+        if self.has_two_types {
+            self.credential(value, at);
+        }
+    }
+
+    /// A credential in a field that a server might show to a model after all, so a sentence there is scanned.
+    pub fn credential(&mut self, value: Value<'_>, at: TextContext) {
+        self.scan_unless(value, at, |text| is_credential(text) || is_connection_string(text));
+    }
 
     /// Skips a member that was read before the walk, because reading it took a sibling such as its media type.
     pub fn read_elsewhere(&mut self, _: Value<'_>, _: TextContext) {}
@@ -186,7 +243,8 @@ impl Reader {
         self.structural(key, at);
     }
 
-    fn scan_unless(&mut self, value: Value<'_>, at: TextContext, is_exempt: fn(&str) -> bool) {
+    /// Scans each string in the value that is not exempt.
+    pub fn scan_unless(&mut self, value: Value<'_>, at: TextContext, is_exempt: fn(&str) -> bool) {
         if let Some(text) = value.as_str() {
             if !is_exempt(&text) {
                 self.whole(value, at);
@@ -202,28 +260,81 @@ impl Reader {
 
     fn string(&mut self, value: Value<'_>, text: Cow<'_, str>, at: TextContext, leniency: Leniency) {
         // Elsewhere a model might read the string, and a client could dress a prompt up as an image.
-        let may_be_media = if self.is_generic {
+        let may_be_file = if self.api.is_generic() {
             self.part.is_some() || !at.prose
         } else {
             at.kind == Kind::Response && !at.prose
         };
+        if may_be_file && let Some(file) = unlabelled_file(&text) {
+            return self.file(value, &text, file, at);
+        }
         match at.channel {
-            _ if may_be_media && is_encoded_media(&text) => self.found.has_media = true,
             Some(_) if text.is_empty() => {}
             Some(_) => self.add(value, Form::Fragment, View { text: text.into_owned(), literals: None }, at),
             None => self.add(value, Form::Text(leniency), json::view(text, leniency), at),
         }
     }
 
-    pub fn add(&mut self, value: Value<'_>, form: Form, view: View, at: TextContext) {
-        if at.channel.is_none() && matches!(view.text.trim(), "" | "{}" | "[]") {
-            return;
+    /// Takes in the file that was decoded from `string`: text is scanned, and documents and media are noted.
+    pub fn file(&mut self, value: Value<'_>, string: &str, file: File, at: TextContext) {
+        let (at, form) = (at.whole().aside(), Form::Base64 { prefix: file.prefix });
+        // A server that does not know the field may show the model the base64 itself, which can spell words.
+        let is_doubtful = file.contents == Contents::Unknown && string.len() < SHORTEST_MEDIA;
+        if is_doubtful || self.has_two_types {
+            self.add(value, form, View { text: string.to_owned(), literals: None }, at.sealed(Seal::Fixed));
+        } else if self.part.is_none() {
+            let words = word_runs(&string[file.prefix..]).collect::<Vec<_>>().join("\n");
+            self.add(value, form, View { text: words, literals: None }, at.sealed(Seal::Fixed));
         }
+        if file.is_text() {
+            if file.contents == Contents::Unknown
+                && !file.bytes.contains(&0)
+                && charset::is_legacy_code_page(&file.bytes)
+            {
+                self.found.unreadable =
+                    Some("an attached file seems to be in a legacy code page; send UTF-8");
+            }
+            self.add(value, form, json::view(charset::decode(&file.bytes), Leniency::Strict), at);
+        }
+        self.found.has_media |= !file.is_text() || file.is_document();
+        if file.is_document() {
+            self.found.documents.push(Attachment {
+                bytes: file.bytes,
+                kind: at.kind,
+                age: at.age,
+                tool: at.tool.map(|group| self.tools.describe(group)),
+                origin: Origin { span: value.span(), form, seal: Seal::Fixed },
+            });
+        }
+    }
+
+    /// Adds a field, unless it is blank or is empty JSON beside a message's own words.
+    pub fn add(&mut self, value: Value<'_>, form: Form, view: View, at: TextContext) {
+        let is_empty = match view.text.trim() {
+            "" => true,
+            "{}" | "[]" => !at.prose,
+            _ => false,
+        };
+        if !is_empty || at.channel.is_some() {
+            self.push(value, form, view, at);
+        }
+    }
+
+    pub fn push(&mut self, value: Value<'_>, form: Form, view: View, at: TextContext) {
         if self.found.fields.len() == MAX_FIELDS {
             self.found.too_many_fields = true;
             return;
         }
-        let is_main = at.prose || at.kind == Kind::ToolCall;
+        let mut channel = at.channel;
+        if let Some(channel) = &mut channel {
+            if at.prose || at.kind == Kind::ToolCall {
+                channel.field = 0;
+            }
+            channel.field ^= self.earlier_copy;
+        }
+        if let (Kind::ToolCall, Some(group)) = (at.kind, at.tool) {
+            self.tools.note_arguments(group);
+        }
         self.found.fields.push(Field {
             segment: Segment {
                 kind: at.kind,
@@ -234,23 +345,12 @@ impl Reader {
                 literals: view.literals,
             },
             origin: Origin { span: value.span(), form, seal: at.seal },
-            channel: at
-                .channel
-                .map(|channel| if is_main { ChannelId { field: 0, ..channel } } else { channel }),
+            channel,
         });
     }
 
     /// The context of a choice's or block's text, which in a stream comes in fragments.
     pub fn lane(&self, at: TextContext, lane: u64) -> TextContext {
         TextContext { channel: self.is_streaming().then_some(ChannelId { lane, slot: 0, field: 0 }), ..at }
-    }
-}
-
-pub(super) fn kind_of_role(message: Value<'_>) -> Kind {
-    match message.text("role").to_ascii_lowercase().as_str() {
-        "system" | "developer" => Kind::System,
-        "assistant" | "model" => Kind::Assistant,
-        "tool" | "function" => Kind::ToolResult,
-        _ => Kind::User,
     }
 }

@@ -13,6 +13,8 @@ pub(super) struct TextContext {
     pub age: Age,
     /// A message's own words. See `Segment::prose`.
     pub prose: bool,
+    /// Below a field that an unknown API is taken to give to its model.
+    pub is_in_prompt: bool,
     /// The tool group.
     pub tool: Option<usize>,
     pub seal: Seal,
@@ -22,7 +24,7 @@ pub(super) struct TextContext {
 
 impl TextContext {
     pub fn new(kind: Kind, age: Age) -> Self {
-        Self { kind, age, prose: false, tool: None, seal: Seal::None, channel: None }
+        Self { kind, age, prose: false, is_in_prompt: false, tool: None, seal: Seal::None, channel: None }
     }
 
     pub fn system() -> Self {

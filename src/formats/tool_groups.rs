@@ -1,6 +1,6 @@
 //! Numbers the tools of one document, and pairs each result with its call.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 
 use super::strings::is_identifier;
 use crate::segment::Tool;
@@ -9,6 +9,8 @@ use crate::segment::Tool;
 pub(super) struct ToolGroups {
     /// By group.
     names: Vec<String>,
+    /// The groups whose call has yielded a segment.
+    with_arguments: HashSet<usize>,
     /// The groups of calls that have no result yet, by call id, or by name where an API has no ids.
     unanswered: HashMap<String, VecDeque<usize>>,
 }
@@ -20,6 +22,14 @@ impl ToolGroups {
 
     pub fn describe(&self, group: usize) -> Tool {
         Tool { group, name: self.names.get(group).cloned().unwrap_or_default() }
+    }
+
+    pub fn note_arguments(&mut self, group: usize) {
+        self.with_arguments.insert(group);
+    }
+
+    pub fn has_arguments(&self, group: usize) -> bool {
+        self.with_arguments.contains(&group)
     }
 
     pub fn add_call(&mut self, id: &str, name: &str) -> usize {

@@ -1,6 +1,7 @@
 //! Tool definitions, calls and results, which every API has in much the same shape.
 
-use super::origin::Form;
+use super::api::Api;
+use super::origin::{Form, Seal};
 use super::reader::{Members, Reader};
 use super::text_context::TextContext;
 use crate::json::{Value, View};
@@ -25,27 +26,60 @@ static DEFINITION: &Members = &[
     ("function_declarations", Reader::definitions),
 ];
 
-/// A remote MCP server, whose credentials stay with the provider. In any other tool, the model would see them.
+/// A remote MCP server, whose credentials OpenAI keeps from the model.
 static SERVER: &Members =
     &[("name", Reader::read_elsewhere), ("authorization", Reader::secret), ("headers", Reader::secret)];
+
+/// The same in another API, whose server may print any tool into the prompt.
+static FOREIGN_SERVER: &Members = &[
+    ("name", Reader::read_elsewhere),
+    ("authorization", Reader::credential),
+    ("headers", Reader::credential),
+];
 
 impl Reader {
     pub(super) fn definitions(&mut self, tools: Value<'_>, _: TextContext) {
         for tool in tools.items() {
-            let names: Vec<_> = tool.items().flat_map(names_in).collect();
-            let is_server = tool.text("type") == "mcp" && !self.is_mcp;
+            let mut names: Vec<_> = tool.items().flat_map(names_in).collect();
+            if names.is_empty() {
+                names.extend(self.built_in_name(tool));
+            }
+            let known = match self.api {
+                _ if tool.text("type") != "mcp" => DEFINITION,
+                Api::Mcp => DEFINITION,
+                Api::OpenAiResponses => SERVER,
+                _ => FOREIGN_SERVER,
+            };
             let group = self.tools.add(&names.first().and_then(|name| name.as_str()).unwrap_or_default());
             let at =
                 TextContext { tool: Some(group), ..TextContext::new(Kind::ToolDefinition, Age::History) };
             names.into_iter().for_each(|name| self.text(name, at));
-            self.walk(tool, at, if is_server { SERVER } else { DEFINITION });
+            self.walk(tool, at, known);
         }
+    }
+
+    /// A tool that the provider runs has no name, so its type stands for one, or on Gemini its only key.
+    fn built_in_name<'a>(&self, tool: Value<'a>) -> Option<Value<'a>> {
+        if self.api == Api::Gemini && !tool.has("function_declarations") {
+            return tool.members().next().map(|(key, _)| key);
+        }
+        // These types say how a tool is called, and not which one it is.
+        if matches!(&*tool.text("type"), "function" | "custom" | "mcp") { None } else { tool.get("type") }
     }
 
     /// The context of a call's arguments.
     pub(super) fn call(&mut self, at: TextContext, id: &str, name: &str) -> TextContext {
         let group = self.tools.add_call(id, name);
         TextContext { kind: Kind::ToolCall, prose: false, tool: Some(group), ..at }
+    }
+
+    /// Gives a whole call that had no arguments the segment `{}`, because the tool's name alone may be refused.
+    pub(super) fn end_call(&mut self, call: Value<'_>, at: TextContext) {
+        let is_whole_call = at.kind == Kind::ToolCall && at.channel.is_none();
+        if is_whole_call && at.tool.is_some_and(|group| !self.tools.has_arguments(group)) {
+            let view = View { text: "{}".to_owned(), literals: Some(Vec::new()) };
+            self.push(call, Form::Data, view, at.sealed(Seal::Fixed));
+        }
     }
 
     /// The context of a result, in one group with its call.
@@ -63,9 +97,9 @@ impl Reader {
     }
 }
 
-fn names_in(tool: Value<'_>) -> Vec<Value<'_>> {
-    let wrapped = WRAPPERS.iter().filter_map(|key| tool.get(key)).flat_map(Value::items).flat_map(names_in);
-    tool.get("name").into_iter().chain(wrapped).collect()
+pub(super) fn names_in(tool: Value<'_>) -> Vec<Value<'_>> {
+    let wrapped = WRAPPERS.iter().flat_map(|key| tool.get_all(key)).flat_map(Value::items).flat_map(names_in);
+    tool.get_all("name").filter(|name| !name.is_null()).chain(wrapped).collect()
 }
 
 fn definition_body(reader: &mut Reader, value: Value<'_>, at: TextContext) {

@@ -1,6 +1,7 @@
 //! From bytes to text, the way that lenient servers read them.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 
 use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
 
@@ -70,17 +71,61 @@ pub fn check_declared(content_type: &str) -> Result<(), Refusal> {
 
 /// Refuses JSON in a code page such as GBK or Windows-1251, which read as Latin-1 would be scanned as gibberish.
 pub fn check_undeclared(bytes: &[u8]) -> Result<(), Refusal> {
-    /// Western text has fewer different accented letters and signs than this in a row.
-    const FOREIGN_RUN: u32 = 6;
-    let is_foreign = |run: &[u8]| {
-        let invalid = run.utf8_chunks().flat_map(|chunk| chunk.invalid());
-        invalid.fold(0_u128, |seen, byte| seen | 1 << (byte & 0x7f)).count_ones() >= FOREIGN_RUN
-    };
     let is_narrow_json = matches!(bytes.trim_ascii_start(), [b'{' | b'[', 1..=u8::MAX, ..]);
-    if is_narrow_json && std::str::from_utf8(bytes).is_err() && bytes.split(u8::is_ascii).any(is_foreign) {
+    if is_narrow_json && is_legacy_code_page(bytes) {
         return Err(Refusal::unreadable("the body seems to be in a legacy code page; send UTF-8"));
     }
     Ok(())
+}
+
+/// Whether text that is not UTF-8 has a word that makes no sense in Windows-1252.
+pub(crate) fn is_legacy_code_page(bytes: &[u8]) -> bool {
+    if std::str::from_utf8(bytes).is_ok() {
+        return false;
+    }
+    let mut start = 0;
+    for run in bytes.split(u8::is_ascii) {
+        let end = start + run.len();
+        if run.len() > 1 {
+            // The letter of an escape such as `\n` belongs to no word.
+            let follows_letter =
+                matches!(bytes[..start], [.., before, last] if before != b'\\' && last.is_ascii_alphabetic());
+            let is_in_word = follows_letter || bytes.get(end).is_some_and(u8::is_ascii_alphabetic);
+            if !is_western(run, is_in_word) {
+                return true;
+            }
+        }
+        start = end + 1;
+    }
+    false
+}
+
+/// Western languages put their accented letters among plain ones. Other scripts have whole words outside ASCII.
+fn is_western(run: &[u8], is_in_word: bool) -> bool {
+    const PUNCTUATION: &str = "\u{a0}‚„…‹›‘’“”•–—«»¡¿´·™©®€£";
+    const WORDS_WITHOUT_ASCII: [&str; 12] =
+        ["çà", "üç", "öç", "þá", "þó", "þú", "þý", "þáð", "þýð", "áð", "óð", "æð"];
+    /// In bytes. A run this short can be partly valid UTF-8 by chance.
+    const SHORT_RUN: usize = 12;
+    if run.utf8_chunks().count() == 1 {
+        // This is one accent, or UTF-8 whose last character was cut short.
+        return true;
+    }
+    let invalid: Vec<u8> = run.utf8_chunks().flat_map(|chunk| chunk.invalid()).copied().collect();
+    let doubtful = if run.len() <= SHORT_RUN { run } else { &invalid };
+    let text = WINDOWS_1252.decode_without_bom_handling(doubtful).0.to_lowercase();
+    let word: String = text.chars().filter(|&character| !PUNCTUATION.contains(character)).collect();
+    let different = |text: &str| text.chars().collect::<HashSet<_>>().len();
+    let is_letter = |character: char| character.is_alphabetic() && !"ªºµ".contains(character);
+    match different(&word) {
+        _ if different(&text) >= 6 => false,
+        0 | 1 => true,
+        2 | 3 if !word.contains(is_letter) => true,
+        2 | 3 if !is_in_word => WORDS_WITHOUT_ASCII.contains(&word.as_str()),
+        2 => true,
+        3 => word.chars().all(is_letter),
+        _ => false,
+    }
 }
 
 /// The content type for a body that was rewritten as UTF-8, if the old one says otherwise.
@@ -117,6 +162,35 @@ mod tests {
         // "Hello" in Windows-1251, and "the weather is fine" in GBK.
         assert!(!is_read(b"\xcf\xf0\xe8\xe2\xe5\xf2"));
         assert!(!is_read(b"\xbd\xf1\xcc\xec\xcc\xec\xc6\xf8\xba\xdc\xba\xc3"));
+    }
+
+    #[test]
+    fn short_words_in_other_code_pages_are_told_from_western_text() {
+        use encoding_rs::{EUC_KR, GBK, KOI8_R, SHIFT_JIS, WINDOWS_1251, WINDOWS_1253};
+        let foreign = [
+            (WINDOWS_1251, &["Топо Бепема", "да", "Иван", "a\\nмир"][..]),
+            (EUC_KR, &["김철수", "홍길동", "이수", "박", "Kim민수"]),
+            (GBK, &["你好", "王伟"]),
+            (KOI8_R, &["нет"]),
+            (SHIFT_JIS, &["こんにちは"]),
+            (WINDOWS_1253, &["ναι"]),
+        ];
+        for (encoding, texts) in foreign {
+            for text in texts {
+                assert!(is_legacy_code_page(&encoding.encode(&format!("Tell {text} hello")).0), "{text}");
+            }
+        }
+        let western = [
+            "Größe, süß, Übergrößen",
+            "«\u{a0}À côté\u{a0}», çà et là, créée, l’été…",
+            "AÇÃO, informações, ¿Él? ¡Ñandú!",
+            "Þú ert þýðingarmikil, óþægindi",
+            "hääyö, jäääär, öö, å ø",
+            "20°±½°, 5 µm², nº 3, £5–€6, “é”",
+        ];
+        for text in western {
+            assert!(!is_legacy_code_page(&WINDOWS_1252.encode(text).0), "{text}");
+        }
     }
 
     #[test]

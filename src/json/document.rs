@@ -1,6 +1,7 @@
 //! A parsed document whose values know where they lie.
 
 use std::borrow::Cow;
+use std::collections::HashMap;
 use std::ops::Range;
 
 use serde::de::IgnoredAny;
@@ -17,6 +18,14 @@ pub struct Document<'a> {
     source: &'a str,
     /// Keys and values in source order.
     nodes: Vec<Node>,
+    has_duplicate_keys: bool,
+}
+
+/// Which elements of an array of numbers get a node.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Numbers {
+    All,
+    FirstOfEachRun,
 }
 
 struct Node {
@@ -35,14 +44,27 @@ pub struct Value<'a> {
 impl<'a> Document<'a> {
     /// Refuses what two parsers could read differently: duplicate keys, or a second document.
     pub fn parse(source: &'a str) -> Result<Self, Refusal> {
+        let document = Self::new(source, Numbers::All)?;
+        if document.has_duplicate_keys {
+            return Err(Refusal::unreadable("a JSON object has the same key twice"));
+        }
+        Ok(document)
+    }
+
+    /// Takes duplicate keys, which real servers send: `members` yields each copy, and `get` the last one.
+    /// Of several numbers in a row, `items` yields only the first, so that embeddings take little memory.
+    #[allow(dead_code)]
+    pub(crate) fn parse_reply(source: &'a str) -> Result<Self, Refusal> {
+        Self::new(source, Numbers::FirstOfEachRun)
+    }
+
+    fn new(source: &'a str, numbers: Numbers) -> Result<Self, Refusal> {
         u32::try_from(source.len()).map_err(|_| Code::TooLarge)?;
         // A syntax error names its place and never quotes the text.
         serde_json::from_str::<IgnoredAny>(source)
             .map_err(|error| Refusal::unreadable(format!("the body is not valid JSON ({error})")))?;
-        let document = Self { source, nodes: index(source)? };
-        if document.has_duplicate_keys() {
-            return Err(Refusal::unreadable("a JSON object has the same key twice"));
-        }
+        let mut document = Self { source, nodes: index(source, numbers)?, has_duplicate_keys: false };
+        document.has_duplicate_keys = document.finds_duplicate_keys();
         Ok(document)
     }
 
@@ -50,7 +72,7 @@ impl<'a> Document<'a> {
         Value { document: self, index: 0 }
     }
 
-    fn has_duplicate_keys(&self) -> bool {
+    fn finds_duplicate_keys(&self) -> bool {
         let mut keys = Vec::new();
         (0..self.nodes.len()).map(|index| Value { document: self, index }).any(|value| {
             keys.clear();
@@ -61,13 +83,19 @@ impl<'a> Document<'a> {
     }
 }
 
-fn index(source: &str) -> Result<Vec<Node>, Refusal> {
+fn index(source: &str, numbers: Numbers) -> Result<Vec<Node>, Refusal> {
     let mut nodes: Vec<Node> = Vec::with_capacity(64);
     let mut open = Vec::new();
+    let mut is_number = false;
     for (token, span) in tokens(source) {
+        if matches!(token, Token::Separator | Token::Space) {
+            continue;
+        }
+        // In an object a key lies between any two values, so only an array has numbers in a row.
+        let follows_number = std::mem::replace(&mut is_number, starts_number(&source[span.start..]));
         let count = nodes.len();
         match token {
-            Token::Separator | Token::Space => {}
+            _ if is_number && follows_number && numbers == Numbers::FirstOfEachRun => {}
             Token::Close => {
                 if let Some(node) = open.pop().and_then(|at: usize| nodes.get_mut(at)) {
                     (node.end, node.next) = (span.end as u32, count as u32);
@@ -88,6 +116,10 @@ fn index(source: &str) -> Result<Vec<Node>, Refusal> {
         }
     }
     Ok(nodes)
+}
+
+fn starts_number(source: &str) -> bool {
+    source.starts_with(|first: char| first.is_ascii_digit() || first == '-')
 }
 
 impl<'a> Value<'a> {
@@ -113,7 +145,7 @@ impl<'a> Value<'a> {
     }
 
     pub fn is_number(self) -> bool {
-        self.source().starts_with(|first: char| first.is_ascii_digit() || first == '-')
+        starts_number(self.source())
     }
 
     pub fn is_true(self) -> bool {
@@ -148,10 +180,38 @@ impl<'a> Value<'a> {
         })
     }
 
+    /// For each member, how many later ones have the same key. Empty if the document has no duplicate keys.
+    pub(crate) fn later_copies(self) -> Vec<usize> {
+        if !self.document.has_duplicate_keys {
+            return Vec::new();
+        }
+        let keys: Vec<_> = self.members().map(|(key, _)| key.as_str()).collect();
+        let mut seen = HashMap::new();
+        let mut copies = vec![0; keys.len()];
+        for (index, key) in keys.into_iter().enumerate().rev() {
+            let count = seen.entry(key).or_insert(0);
+            copies[index] = *count;
+            *count += 1;
+        }
+        copies
+    }
+
     /// The member of that name in any spelling, unless it is null.
     pub fn get(self, name: &str) -> Option<Self> {
-        let found = self.members().find(|(key, _)| key.as_str().is_some_and(|key| same_key(&key, name)));
-        found.map(|(_, value)| value).filter(|value| !value.is_null())
+        let mut copies = self.get_all(name);
+        // Python, JavaScript and Go all keep the last copy of a key.
+        let found = if self.document.has_duplicate_keys { copies.last() } else { copies.next() };
+        found.filter(|value| !value.is_null())
+    }
+
+    /// Each member of that name in any spelling.
+    pub(crate) fn get_all(self, name: &str) -> impl Iterator<Item = Self> {
+        let is_named = move |key: Self| key.as_str().is_some_and(|key| same_key(&key, name));
+        self.members().filter(move |&(key, _)| is_named(key)).map(|(_, value)| value)
+    }
+
+    pub(crate) fn has_any(self, names: &[&str]) -> bool {
+        names.iter().any(|name| self.has(name))
     }
 
     pub fn has(self, name: &str) -> bool {
@@ -215,6 +275,22 @@ mod tests {
         assert!(fault("{} {}").contains("trailing"));
         assert!(fault(&format!("{}{}", "[".repeat(129), "]".repeat(129))).contains("nested"));
         assert!(Document::parse(&format!("{}{}", "[".repeat(128), "]".repeat(128))).is_ok());
+    }
+
+    #[test]
+    fn a_reply_may_have_a_key_twice() {
+        let document = Document::parse_reply(r#"{"a":"x","b":1,"\u0061":"y"}"#).unwrap();
+        assert_eq!(document.root().text("a"), "y");
+        assert_eq!(document.root().later_copies(), [1, 0, 0]);
+    }
+
+    #[test]
+    fn the_numbers_of_a_reply_take_no_room() {
+        let source = format!(r#"[[{}1],[2,"a",3]]"#, "-0.5,".repeat(1000));
+        let document = Document::parse_reply(&source).unwrap();
+        let rows: Vec<_> = document.root().items().collect();
+        assert_eq!((document.nodes.len(), rows[0].source().len()), (7, 5003));
+        assert_eq!(rows[1].items().map(Value::source).collect::<Vec<_>>(), ["2", "\"a\"", "3"]);
     }
 
     #[test]

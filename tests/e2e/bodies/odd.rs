@@ -175,3 +175,28 @@ async fn an_mcp_stream_goes_on_after_an_event_that_is_no_message() {
     stack.model.script(reply.clone());
     assert_eq!(stack.get("/mcp").send().await.assert_ok().body, reply.bytes());
 }
+
+#[tokio::test]
+async fn a_short_name_in_a_legacy_code_page_is_refused_and_latin_1_is_not() {
+    use base64::prelude::{BASE64_STANDARD, Engine};
+    use encoding_rs::{EUC_KR, WINDOWS_1251, WINDOWS_1252};
+    let stack = Stack::start().await;
+    for format in Format::ALL {
+        let send = |encoding: &'static encoding_rs::Encoding, text: &str| {
+            let body = encoding.encode(&format.request(text, false).to_string()).0.into_owned();
+            stack.post(&format.path(false)).body(body).send()
+        };
+        send(WINDOWS_1251, "Tell Топо Бепема hello").await.assert_refused(400, "legacy code page");
+        send(EUC_KR, "Tell 김철수 hello").await.assert_refused(400, "legacy code page");
+        stack.assert_model_not_reached();
+        stack.model.script(Reply::json(&format.reply("Noted.")));
+        send(WINDOWS_1252, "Grüße à João, «çà et là»").await.assert_ok();
+        stack.model.take_requests();
+    }
+    assert!(stack.airs.scans()[0].contains("Grüße à João, «çà et là»"));
+
+    let data = BASE64_STANDARD.encode(WINDOWS_1251.encode("Tell Топо Бепема hello").0);
+    let file = json!({"contents": {"parts": {"inlineData": {"mimeType": "text/plain", "data": data}}}});
+    stack.post(&Format::Gemini.path(false)).json(&file).send().await.assert_refused(400, "legacy code page");
+    stack.assert_model_not_reached();
+}

@@ -2,9 +2,11 @@
 
 mod compression;
 mod exchanges;
+mod foreign;
 mod inspect;
 mod masks;
 mod mcp;
+mod mislabelled;
 mod providers;
 mod settings;
 mod sweep;
@@ -12,7 +14,8 @@ mod tools;
 mod unscanned;
 
 use serde_json::{Value, json};
-use testkit::{Answer, BAD, Call, Format};
+use testkit::formats::sse;
+use testkit::{Answer, BAD, Call, Format, Reply};
 
 use crate::harness::Stack;
 
@@ -36,6 +39,10 @@ enum Turn<'a> {
 }
 
 fn conversation(stack: &Stack, format: Format, turns: &[Turn]) -> Call {
+    stack.post(&format.path(false)).json(&conversation_body(format, turns))
+}
+
+fn conversation_body(format: Format, turns: &[Turn]) -> Value {
     let key = match format {
         Format::OpenAiResponses => "input",
         Format::Gemini => "contents",
@@ -44,7 +51,7 @@ fn conversation(stack: &Stack, format: Format, turns: &[Turn]) -> Call {
     let messages: Vec<_> = turns.iter().flat_map(|&turn| messages(format, turn)).collect();
     let mut body = format.request("", false);
     body[key] = messages.into();
-    stack.post(&format.path(false)).json(&body)
+    body
 }
 
 fn messages(format: Format, turn: Turn) -> Vec<Value> {
@@ -125,4 +132,12 @@ async fn assert_prompt_blocked(stack: &Stack, call: Call) {
 
 fn assert_reply_blocked(answer: &Answer) {
     assert!(!answer.assert_refused(403, "response_blocked").contains(&BAD[1..]));
+}
+
+fn event_stream(events: impl IntoIterator<Item = Value>) -> Reply {
+    Reply::typed("text/event-stream").chunks(events.into_iter().map(|event| sse(&event)))
+}
+
+fn was_scanned(stack: &Stack, text: &str) -> bool {
+    stack.airs.scans().iter().any(|scan| scan.contains(text))
 }

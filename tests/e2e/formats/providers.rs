@@ -2,14 +2,10 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
-use testkit::formats::{deltas, named_sse, prose, responses, sse};
+use testkit::formats::{deltas, named_sse, prose, responses};
 use testkit::{BAD, Format, PII, PII_DIGITS, PII_MASKED, Reply};
 
 use super::*;
-
-fn stream(events: impl IntoIterator<Item = Value>) -> Reply {
-    Reply::typed("text/event-stream").chunks(events.into_iter().map(|event| sse(&event)))
-}
 
 /// Gets a token, and all of the text up to and including it.
 type Event = fn(&str, &str) -> Vec<Value>;
@@ -42,7 +38,7 @@ async fn odd_streams_are_joined_masked_and_paid_for_once() {
                 *all += &token;
                 Some(event(&token, all))
             });
-            stack.model.script(stream(events.flatten()).paced(std::time::Duration::from_millis(5)));
+            stack.model.script(event_stream(events.flatten()).paced(std::time::Duration::from_millis(5)));
             stack.post(path).json(&Format::OpenAiChat.request("Hi", true)).send().await
         };
         let answer = ask(&stack, &format!("It is so {BAD}")).await;
@@ -94,7 +90,7 @@ async fn parallel_vertex_calls_are_masked_apart() {
             [json!({"name": "pay", "willContinue": true}), piece, json!({})]
         };
         let parts = call("alice").into_iter().chain(call(card));
-        stream(parts.map(|call| reply_of(Format::Gemini, vec![json!({"functionCall": call})])))
+        event_stream(parts.map(|call| reply_of(Format::Gemini, vec![json!({"functionCall": call})])))
     };
     stack.model.script(calls(PII));
     assert_eq!(
