@@ -71,9 +71,12 @@ fn each_segment_of_the_fixtures_is_taken_out_or_declined() {
         }
     }
     declined.sort();
-    // An id, a name, thinking in the turn that is being answered, and an MCP call.
+    // These are thinking in the turn that is being answered, two ids, a type, a name and an MCP call.
     let thinking = "The tide decides.";
-    assert_eq!(declined, [thinking, thinking, "a shape nobody knows yet", "skipper", r#"{"id":"Leith"}"#]);
+    assert_eq!(
+        declined,
+        [thinking, thinking, "a shape nobody knows yet", "almanac", "book", "skipper", r#"{"id":"Leith"}"#]
+    );
 }
 
 #[test]
