@@ -1,11 +1,14 @@
 //! The ext_proc and ext_authz adapters: the only code that knows Envoy's types.
 
+mod answers;
 mod convert;
 mod driver;
 mod ext_authz;
 mod ext_proc;
+mod messages;
 mod metadata;
 mod meter;
+mod request_flow;
 
 use std::sync::Arc;
 

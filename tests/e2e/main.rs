@@ -7,6 +7,7 @@ mod bodies;
 mod chat;
 mod deploy;
 mod documents;
+mod duplex_requests;
 mod emulator;
 mod fail_closed;
 mod faults;

@@ -12,7 +12,7 @@ async fn request_modes_that_cannot_enforce_the_policy_are_refused() {
         "request_body_mode: NONE",
         "request_body_mode: STREAMED",
         "request_body_mode: BUFFERED_PARTIAL",
-        "request_body_mode: FULL_DUPLEX_STREAMED\nrequest_trailer_mode: SEND",
+        "{request_header_mode: SKIP, request_body_mode: FULL_DUPLEX_STREAMED, request_trailer_mode: SEND}",
         "request_header_mode: SKIP",
         "{request_header_mode: SKIP, request_body_mode: NONE}",
     ];
