@@ -29,7 +29,6 @@ pub mod guards;
 pub mod invariants;
 #[doc(hidden)]
 pub mod json;
-#[allow(dead_code)]
 mod outcome;
 #[doc(hidden)]
 pub mod refusal;

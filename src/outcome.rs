@@ -95,6 +95,15 @@ impl Edits {
         self.ranges.iter().cloned().zip(self.labels.iter().cloned())
     }
 
+    /// The parts of the ranges that lie in `span`, counted from its start.
+    pub fn within(&self, span: Range<usize>) -> impl Iterator<Item = (Range<usize>, Option<Label>)> {
+        let first = self.ranges.partition_point(|range| range.end <= span.start);
+        let overlapping = self.ranges[first..].iter().take_while(move |range| range.start < span.end);
+        let clipped = overlapping
+            .map(move |range| range.start.max(span.start) - span.start..range.end.min(span.end) - span.start);
+        clipped.zip(self.labels[first..].iter().cloned()).filter(|(range, _)| !range.is_empty())
+    }
+
     pub fn extend(&mut self, more: Self) {
         let unfinished_from = self.unfinished_from.into_iter().chain(more.unfinished_from).min();
         let both = Self::new(self.iter().chain(more.iter()), self.is_required || more.is_required);

@@ -82,8 +82,17 @@ async fn replay(config: &Config, events: Vec<Event>, scans: bool) -> anyhow::Res
                 Action::Judge(input) => {
                     texts.extend(input.segments.iter().map(describe));
                     texts += &nearest_rules.describe(&input).await?;
-                    let result =
-                        guards.judge(if scans { exchange.policy() } else { &unscanned }, &input).await;
+                    let (documents, lease) = exchange.take_documents();
+                    for document in &documents {
+                        writeln!(
+                            texts,
+                            "{:<24}a document of {} bytes",
+                            document.kind.as_str(),
+                            document.bytes.len()
+                        )?;
+                    }
+                    let policy = if scans { exchange.policy() } else { &unscanned };
+                    let result = guards.judge_with_documents(policy, &input, &documents, lease).await;
                     events.push_front(Event::Judged(Box::new((input, result))));
                 }
                 Action::Send(Output::Refuse(refused)) => local_reply = Some(refused),

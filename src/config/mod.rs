@@ -31,19 +31,15 @@ pub use airs::*;
 pub use checks::is_policy_name;
 pub use files::*;
 pub use load::*;
-#[allow(unused_imports)]
 pub(crate) use masks::Masks;
 pub use paths::*;
-#[allow(unused_imports)]
 pub(crate) use patterns::{Action, CustomPattern, InvisibleTextAction};
 pub use policy::{AppUser, ErrorStyle, Gate, History, Mode, Policy, PromptScan, Scope, Stream, Windows};
-#[allow(unused_imports)]
 pub(crate) use policy::{Documents, OnBlockedContext};
 pub use routes::*;
 pub use semantic::*;
 pub use server::*;
-#[allow(unused_imports)]
-pub(crate) use tools::{ToolNames, ToolRules};
+pub(crate) use tools::ToolRules;
 
 /// The settings of airs-extproc.
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
@@ -71,7 +67,6 @@ pub struct Config {
 
 impl Config {
     /// The key of reversible masks. A config that needs one lacks it only if it was read without its secrets.
-    #[allow(dead_code)]
     pub(crate) fn masks_key(&self) -> Option<[u8; 32]> {
         self.masks_key.map(|key| key.0)
     }

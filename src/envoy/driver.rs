@@ -51,16 +51,8 @@ impl<'a> Driver<'a> {
     }
 
     pub async fn feed(&mut self, event: Event) {
-        let bytes = match &event {
-            // There is no telling what a compressed body will grow to.
-            Event::RequestBody(_) if self.exchange.awaits_encoded_request() => HEAVY_BYTES,
-            Event::RequestBody(bytes) => bytes.len(),
-            Event::ReplyBody { bytes, end } => {
-                bytes.len() + if *end { self.exchange.held_bytes() } else { 0 }
-            }
-            _ => 0,
-        };
-        if bytes < HEAVY_BYTES || Handle::current().runtime_flavor() != RuntimeFlavor::MultiThread {
+        let is_heavy = self.exchange.bytes_to_work_on(&event).is_none_or(|bytes| bytes >= HEAVY_BYTES);
+        if !is_heavy || Handle::current().runtime_flavor() != RuntimeFlavor::MultiThread {
             return self.apply(event);
         }
         let _permit = HEAVY_WORK.acquire().await;
@@ -103,10 +95,13 @@ impl<'a> Driver<'a> {
             match action {
                 Action::Send(output) => self.outbox.push_back(output),
                 Action::Remember(answer) => guards.remember_answer(policy, &answer),
-                Action::Judge(input) => self.scans.push(Box::pin(async move {
-                    let result = guards.judge(policy, &input).await;
-                    Box::new((input, result))
-                })),
+                Action::Judge(input) => {
+                    let (documents, lease) = self.exchange.take_documents();
+                    self.scans.push(Box::pin(async move {
+                        let result = guards.judge_with_documents(policy, &input, &documents, lease).await;
+                        Box::new((input, result))
+                    }));
+                }
             }
         }
         if self.exchange.is_decided() {

@@ -1,5 +1,7 @@
 //! The Decision as Envoy's dynamic metadata: the fields of the audit line, with the empty ones left out.
 
+use std::collections::BTreeMap;
+
 use envoy_types::pb::google::protobuf::value::Kind;
 use envoy_types::pb::google::protobuf::{ListValue, Struct, Value};
 
@@ -19,8 +21,22 @@ macro_rules! to_struct {
 
 pub fn decision(decision: Decision) -> Struct {
     to_struct!(
-        Decision { time, request_id, policy, mode, format, outcome, code, prompt, response, duration_ms } =
-            decision
+        Decision {
+            time,
+            request_id,
+            policy,
+            mode,
+            format,
+            outcome,
+            code,
+            prompt,
+            response,
+            duration_ms,
+            user,
+            model,
+            route,
+            session_id
+        } = decision
     )
 }
 
@@ -51,7 +67,13 @@ impl IntoKind for Option<PhaseRecord> {
                 billed_characters,
                 cache_hits,
                 wait_ms,
-                semantic
+                semantic,
+                replaced,
+                masked,
+                restored,
+                report_ids,
+                threats,
+                patterns
             } = self?
         )))
     }
@@ -73,6 +95,14 @@ impl IntoKind for Vec<String> {
     fn into_kind(self) -> Option<Kind> {
         let values: Vec<_> = self.into_iter().map(|text| value(Kind::StringValue(text))).collect();
         (!values.is_empty()).then_some(Kind::ListValue(ListValue { values }))
+    }
+}
+
+impl IntoKind for BTreeMap<String, u32> {
+    fn into_kind(self) -> Option<Kind> {
+        let counts = self.into_iter().map(|(label, count)| (label, value(Kind::NumberValue(count.into()))));
+        let counts = Struct { fields: counts.collect() };
+        (!counts.fields.is_empty()).then_some(Kind::StructValue(counts))
     }
 }
 

@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::context::RequestContext;
+use super::context::{RequestContext, shortened};
 use super::exemption::Exemption;
+use super::placeholders::Counts;
 use crate::guards::{Evidence, GuardInput};
 use crate::refusal::{Code, Phase};
 use crate::segment::{Age, Kind};
@@ -24,12 +25,19 @@ pub struct AuditRecord {
 pub struct PhaseAudit {
     pub progress: Progress,
     pub is_masked: bool,
+    /// The values that got a placeholder, and those that were restored.
+    pub masked: Counts,
+    pub restored: Counts,
     /// What the guards said last. A refusal is worded from it.
     pub latest: Evidence,
     /// The texts among which the guards' latest finding lies.
     pub suspects: Vec<Suspect>,
     /// All that the guards have said.
     total: Evidence,
+    has_verdict: bool,
+    /// The kinds of the blocked items that were taken out, and how many these were.
+    replaced: BTreeSet<&'static str>,
+    replaced_count: usize,
     code: Option<Code>,
     exemptions: BTreeSet<Exemption>,
     waiting_since: Option<Instant>,
@@ -59,18 +67,23 @@ enum PhaseOutcome {
     Refused,
     Unfinished,
     Unscanned,
+    Replaced,
     Masked,
     Allowed,
+    /// Nothing needed a verdict. The record names the exemption.
+    Exempt,
 }
 
 /// An exchange takes the first of these that either of its phases has.
-const GRAVEST_FIRST: [PhaseOutcome; 6] = [
+const GRAVEST_FIRST: [PhaseOutcome; 8] = [
     PhaseOutcome::Blocked,
     PhaseOutcome::Refused,
     PhaseOutcome::Unfinished,
     PhaseOutcome::Unscanned,
+    PhaseOutcome::Replaced,
     PhaseOutcome::Masked,
     PhaseOutcome::Allowed,
+    PhaseOutcome::Exempt,
 ];
 
 impl AuditRecord {
@@ -94,6 +107,7 @@ impl AuditRecord {
         let audit = self.of(input.phase);
         let since = audit.waiting_since.take().unwrap_or(now);
         audit.waited += now - since;
+        audit.has_verdict = true;
         audit.suspect(input, evidence.suspects.iter().copied());
         audit.add_to_total(evidence.clone());
         audit.latest = evidence;
@@ -120,6 +134,10 @@ impl AuditRecord {
         if let Some(exemption) = phases.iter().find_map(|phase| phase.why_unjudged()) {
             headers.push(("x-airs-unscanned", exemption.as_str().to_owned()));
         }
+        let replaced = self.prompt.replaced_count + self.response.replaced_count;
+        if replaced > 0 {
+            headers.push(("x-airs-replaced", replaced.to_string()));
+        }
         headers
     }
 
@@ -139,6 +157,10 @@ impl AuditRecord {
             prompt: self.prompt.record(unfinished),
             response: self.response.record(unfinished),
             duration_ms: milliseconds(now - self.began),
+            user: context.caller.user.as_deref().map(shortened).unwrap_or_default(),
+            model: context.caller.model.clone().unwrap_or_default(),
+            route: context.route.clone(),
+            session_id: shortened(&context.caller.session_id),
         }
     }
 }
@@ -150,6 +172,15 @@ impl PhaseAudit {
 
     pub fn has(&self, exemption: Exemption) -> bool {
         self.exemptions.contains(&exemption)
+    }
+
+    pub fn note_replaced(&mut self, kind: Kind) {
+        self.replaced.insert(kind.as_str());
+        self.replaced_count += 1;
+    }
+
+    pub fn has_replaced(&self) -> bool {
+        self.replaced_count > 0
     }
 
     /// Keeps the first verdict, or else the first fault: an MCP stream goes on after a refusal.
@@ -179,6 +210,14 @@ impl PhaseAudit {
         total.category = Evidence::graver(total.category, evidence.category);
         let room = MAX_LISTED.saturating_sub(total.detectors.len());
         total.detectors.extend(evidence.detectors.into_iter().take(room));
+        total.report_ids.splice(0..0, evidence.report_ids);
+        total.report_ids.truncate(MAX_LISTED);
+        total
+            .threats
+            .extend(evidence.threats.into_iter().take(MAX_LISTED.saturating_sub(total.threats.len())));
+        total
+            .patterns
+            .extend(evidence.patterns.into_iter().take(MAX_LISTED.saturating_sub(total.patterns.len())));
         total.scans = total.scans.saturating_add(evidence.scans);
         total.billed_characters += evidence.billed_characters;
         total.cache_hits = total.cache_hits.saturating_add(evidence.cache_hits);
@@ -195,8 +234,10 @@ impl PhaseAudit {
             Some(_) => PhaseOutcome::Refused,
             None if self.progress == Progress::Running => PhaseOutcome::Unfinished,
             None if self.why_unjudged().is_some() => PhaseOutcome::Unscanned,
+            None if self.has_replaced() => PhaseOutcome::Replaced,
             None if self.is_masked => PhaseOutcome::Masked,
-            None => PhaseOutcome::Allowed,
+            None if self.has_verdict => PhaseOutcome::Allowed,
+            None => PhaseOutcome::Exempt,
         }
     }
 
@@ -204,19 +245,34 @@ impl PhaseAudit {
         if self.progress == Progress::NotBegun && self.code.is_none() {
             return None;
         }
-        let listed = self.exemptions.iter().filter(|exemption| exemption.is_listed());
+        let outcome = self.outcome();
+        let mut listed: Vec<_> =
+            self.exemptions.iter().copied().filter(|exemption| exemption.is_always_listed()).collect();
+        if outcome == PhaseOutcome::Exempt && listed.is_empty() {
+            listed.push(if self.has(Exemption::Structural) {
+                Exemption::Structural
+            } else {
+                Exemption::Empty
+            });
+        }
         Some(PhaseRecord {
-            outcome: self.outcome().as_str(unfinished).to_owned(),
+            outcome: outcome.as_str(unfinished).to_owned(),
             code: self.code.map_or("", Code::as_str).to_owned(),
             category: self.total.category.unwrap_or_default().to_owned(),
             detectors: self.total.detectors.iter().cloned().collect(),
             scan_ids: self.total.scan_ids.clone(),
-            unscanned: listed.map(|exemption| exemption.as_str().to_owned()).collect(),
+            unscanned: listed.into_iter().map(|exemption| exemption.as_str().to_owned()).collect(),
             scans: self.total.scans,
             billed_characters: self.total.billed_characters,
             cache_hits: self.total.cache_hits,
             wait_ms: milliseconds(self.waited),
             semantic: self.total.semantic.clone(),
+            replaced: self.replaced.iter().map(|&kind| kind.to_owned()).collect(),
+            masked: self.masked.clone(),
+            restored: self.restored.clone(),
+            report_ids: self.total.report_ids.clone(),
+            threats: self.total.threats.iter().cloned().collect(),
+            patterns: self.total.patterns.iter().cloned().collect(),
         })
     }
 }
@@ -225,7 +281,9 @@ impl PhaseOutcome {
     fn as_str(self, unfinished: &'static str) -> &'static str {
         match self {
             Self::Allowed => "allowed",
+            Self::Exempt => "exempt",
             Self::Masked => "masked",
+            Self::Replaced => "replaced",
             Self::Unscanned => "unscanned",
             Self::Unfinished => unfinished,
             Self::Refused => "refused",

@@ -6,15 +6,20 @@ use std::collections::HashSet;
 use crate::config::Policy;
 use crate::formats::Format;
 use crate::guards::Outcomes;
+use crate::outcome::Outcome;
 use crate::segment::{Age, Kind, Segment, overwrite};
 
 const MAX_BYTES: usize = 8 * 1024;
+/// AIRS takes 100,000 characters of context.
+const MAX_GROUNDING_BYTES: usize = 400_000;
 const MAX_TEXTS: usize = 2048;
 
 #[derive(Default)]
 pub struct Carried {
     /// The newest user text, with its masks.
     pub prompt: Option<String>,
+    /// With `grounding`: the newest turn's tool results and attached texts, with their masks.
+    pub grounding: Option<String>,
     /// The fingerprints of texts that have passed and that the reply will repeat.
     pub passed: HashSet<blake3::Hash>,
     /// The tool that an MCP request calls, which its result does not name again.
@@ -23,15 +28,31 @@ pub struct Carried {
 }
 
 impl Carried {
-    pub fn keep(&mut self, segments: Vec<Segment>, outcomes: &Outcomes, policy: &Policy, format: &Format) {
-        let mut prompt = Vec::new();
+    pub fn keep(&mut self, segments: &[Segment], outcomes: &Outcomes, policy: &Policy, format: &Format) {
+        let (mut prompt, mut grounding) = (Vec::new(), String::new());
+        let mut earlier_prompt = None;
         for (index, segment) in segments.iter().enumerate() {
+            if *outcomes.of(index) == Outcome::Block {
+                continue;
+            }
             let mask = outcomes.mask(index);
             let masked = || {
                 if mask.is_empty() { Cow::from(&segment.text) } else { overwrite(&segment.text, mask).into() }
             };
             match (segment.kind, segment.age) {
-                (Kind::User, Age::Newest) if segment.prose && policy.include_prompt => prompt.push(masked()),
+                (Kind::User, Age::Newest) if segment.prose && (policy.include_prompt || policy.grounding) => {
+                    prompt.push(masked())
+                }
+                (Kind::User | Kind::ToolResult, Age::Newest) if policy.grounding => {
+                    let text = masked();
+                    let room = MAX_GROUNDING_BYTES.saturating_sub(grounding.len());
+                    grounding
+                        .extend([&text[..text.floor_char_boundary(room)], if room > 0 { "\n" } else { "" }]);
+                }
+                // After a tool result, the question that the answer is about lies in the history.
+                (Kind::User, Age::History) if segment.prose && policy.grounding => {
+                    earlier_prompt = Some(masked())
+                }
                 (Kind::System | Kind::ToolDefinition | Kind::Other, _)
                     if format.echoes_request && self.passed.len() < MAX_TEXTS =>
                 {
@@ -43,6 +64,12 @@ impl Carried {
                         is_arguments.then(|| Segment { age: Age::History, ..segment.clone() });
                 }
                 _ => {}
+            }
+        }
+        if !grounding.is_empty() {
+            self.grounding = Some(grounding);
+            if prompt.is_empty() {
+                prompt.extend(earlier_prompt);
             }
         }
         let prompt = prompt.join("\n");

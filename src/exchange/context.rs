@@ -5,7 +5,9 @@ use std::sync::{Arc, LazyLock};
 use super::carried::Carried;
 use super::clients::KnownClient;
 use super::message::{RequestHead, Wiring};
-use crate::config::{self, Config, Limits, Mode, NoPolicy, Policy, Target};
+use super::placeholders::Placeholders;
+use crate::budget::Lease;
+use crate::config::{self, Config, Limits, Masks, Mode, NoPolicy, Policy, Target};
 use crate::formats::{self, Endpoint};
 use crate::guards::Caller;
 use crate::segment::{Kind, Segment};
@@ -19,6 +21,10 @@ const SESSION_HEADERS: [&str; 6] = [
     "session_id",
     "conversation_id",
 ];
+/// Headers with a client's own credential, which tell it from other clients.
+const CREDENTIAL_HEADERS: [&str; 4] = ["authorization", "x-api-key", "api-key", "x-goog-api-key"];
+/// The labels that the built-in patterns and AIRS's common ones give to a placeholder.
+const COMMON_LABELS: [&str; 6] = ["CARD", "IBAN", "SSN", "EMAIL", "PHONE", "SECRET"];
 const LONGEST_NAME: usize = 256;
 
 /// Words the refusal of a request that has no policy.
@@ -32,6 +38,7 @@ pub struct RequestContext<'a> {
     pub endpoint: Endpoint,
     pub caller: Arc<Caller>,
     pub client: Option<&'static KnownClient>,
+    pub route: String,
     pub traceparent: Option<String>,
     pub is_skipped: bool,
     /// The request only opens an event stream.
@@ -43,10 +50,15 @@ pub struct RequestContext<'a> {
     /// The ids that a refusal of this MCP message, or of its reply, answers.
     pub rpc_id: serde_json::Value,
     pub carried: Carried,
+    /// Present when the policy has reversible masks.
+    pub placeholders: Option<Placeholders>,
+    /// Headers that a refusal has to have for its client to read it.
+    pub refusal_headers: Vec<(&'static str, String)>,
+    pub asks_for_upgrade: bool,
 }
 
 impl<'a> RequestContext<'a> {
-    pub fn new(config: &'a Config, wiring: Wiring, head: &RequestHead) -> Self {
+    pub fn new(config: &'a Config, wiring: Wiring, head: &RequestHead, lease: &Lease) -> Self {
         let headers = &head.headers;
         let (host, raw_path) = (headers.get(":authority"), headers.get(":path"));
         let chosen = config.policy_for(&Target {
@@ -73,8 +85,26 @@ impl<'a> RequestContext<'a> {
             host: shortened(host),
             ..Caller::default()
         };
+        let placeholders = match config.masks_key() {
+            Some(key) if policy.masks == Masks::Reversible => {
+                let custom_labels = policy.custom_patterns.iter().map(|pattern| pattern.name.as_str());
+                let labels = COMMON_LABELS.into_iter().chain(custom_labels);
+                Some(Placeholders::new(client_key(&key, policy, head, &caller), labels, lease.sibling()))
+            }
+            _ => None,
+        };
+        let mut refusal_headers = Vec::new();
+        if !headers.get("x-goog-upload-command").is_empty() {
+            // Without it, Google's SDK sends the file three more times.
+            refusal_headers.push(("x-goog-upload-status", "final".to_owned()));
+        }
         Self {
             policy,
+            placeholders,
+            refusal_headers,
+            // Envoy drops an offer of h2c itself, and an ordinary request remains.
+            asks_for_upgrade: !matches!(headers.get("upgrade"), "" | "h2c"),
+            route: shortened(head.route_name.as_deref().unwrap_or_default()),
             no_policy: chosen.err(),
             limits: config.limits,
             wiring,
@@ -95,6 +125,41 @@ impl<'a> RequestContext<'a> {
 
     pub fn is_monitored(&self) -> bool {
         self.policy.mode == Mode::Monitor
+    }
+
+    /// Whether the reply has to be read for the placeholders that it may have.
+    pub fn restores_values(&self) -> bool {
+        self.placeholders.as_ref().is_some_and(Placeholders::concern_the_reply)
+    }
+
+    /// Whether some guard reads this kind of text in a request. Tool rules hold whatever `scan` says.
+    pub fn judges(&self, kind: Kind) -> bool {
+        self.policy.scans(kind)
+            || self.has_tool_rules() && matches!(kind, Kind::ToolCall | Kind::ToolDefinition)
+    }
+
+    pub fn judges_in_reply(&self, kind: Kind) -> bool {
+        self.judges(kind)
+            && (self.policy.scans_replies() || matches!(kind, Kind::ToolCall | Kind::ToolDefinition))
+    }
+
+    pub fn judges_requests(&self) -> bool {
+        self.policy.scans_requests() || self.has_tool_rules()
+    }
+
+    pub fn judges_replies(&self) -> bool {
+        self.policy.scans_replies() || self.has_tool_rules()
+    }
+
+    /// Only MCP sends new tool definitions in a reply. Its older transport does so on a stream that a GET opens.
+    pub fn judges_definitions_in_reply(&self) -> bool {
+        let may_be_mcp =
+            self.endpoint.format.is_mcp() || self.is_listening && self.endpoint.format.is_generic();
+        may_be_mcp && self.policy.scans(Kind::ToolDefinition)
+    }
+
+    fn has_tool_rules(&self) -> bool {
+        !self.policy.tools.is_empty()
     }
 
     /// Completes the caller with what only the body tells.
@@ -122,13 +187,33 @@ fn conversation_hash(address: Option<&str>, segments: &[Segment]) -> Option<Stri
 }
 
 fn user(policy: &Policy, head: &RequestHead) -> Option<String> {
-    let claim = head.claims.as_ref().zip(policy.app_user.jwt_claim.as_ref());
-    let claimed = claim.and_then(|(claims, name)| config::claim(claims, name));
-    let claimed = claimed.map(|value| value.as_str().map_or_else(|| value.to_string(), str::to_owned));
     let header = || Some(head.headers.get(&policy.app_user.header.as_ref()?.to_ascii_lowercase()).to_owned());
-    claimed.or_else(header).filter(|user| !user.is_empty())
+    verified_user(policy, head).or_else(header).filter(|user| !user.is_empty())
 }
 
-fn shortened(name: &str) -> String {
+fn verified_user(policy: &Policy, head: &RequestHead) -> Option<String> {
+    let claim = config::claim(head.claims.as_ref()?, policy.app_user.jwt_claim.as_ref()?)?;
+    Some(claim.as_str().map_or_else(|| claim.to_string(), str::to_owned))
+}
+
+/// The key of one client's placeholders. It comes from what the client can't borrow from another: a verified user,
+/// else its credential, else its address. Tokens and addresses change, so they count only where they have to.
+fn client_key(secret: &[u8; 32], policy: &Policy, head: &RequestHead, caller: &Caller) -> [u8; 32] {
+    let mut hasher = blake3::Hasher::new_keyed(secret);
+    let mut add = |part: &str| {
+        hasher.update(&(part.len() as u64).to_le_bytes()).update(part.as_bytes());
+    };
+    add(caller.user.as_deref().unwrap_or_default());
+    if verified_user(policy, head).is_none() {
+        let credentials = CREDENTIAL_HEADERS.map(|name| head.headers.get(name));
+        credentials.into_iter().for_each(&mut add);
+        if caller.user.is_none() && credentials.iter().all(|credential| credential.is_empty()) {
+            add(caller.address.as_deref().unwrap_or_default());
+        }
+    }
+    hasher.finalize().into()
+}
+
+pub fn shortened(name: &str) -> String {
     name[..name.floor_char_boundary(LONGEST_NAME)].to_owned()
 }

@@ -11,6 +11,8 @@ pub enum Exemption {
     Unreadable,
     /// The path is in `skip_paths`.
     Skipped,
+    /// ext_authz was asked about a TCP connection.
+    NotHttp,
     Media,
     /// The request builds on text that the provider keeps.
     StoredHistory,
@@ -35,6 +37,7 @@ impl Exemption {
             Self::ScannerUnavailable => Code::ScannerUnavailable.as_str(),
             Self::Unreadable => Code::UnreadableContent.as_str(),
             Self::Skipped => "skipped_path",
+            Self::NotHttp => "not_http",
             Self::Media => "media",
             Self::StoredHistory => "stored_history",
             Self::SignedThinking => "signed_thinking",
@@ -50,12 +53,12 @@ impl Exemption {
 
     /// Whether text that the policy wants judged got no verdict. The outcome is then `unscanned`.
     pub fn leaves_text_unjudged(self) -> bool {
-        matches!(self, Self::ScannerUnavailable | Self::Unreadable | Self::Skipped)
+        matches!(self, Self::ScannerUnavailable | Self::Unreadable | Self::Skipped | Self::NotHttp)
     }
 
-    /// Whether the audit line names it.
-    pub fn is_listed(self) -> bool {
-        self.leaves_text_unjudged()
-            || matches!(self, Self::Media | Self::StoredHistory | Self::SignedThinking | Self::MaskNotApplied)
+    /// Whether the audit line names it. Nearly every stream has events with no text, which is worth saying only
+    /// of a phase that has neither a verdict nor another exemption.
+    pub fn is_always_listed(self) -> bool {
+        !matches!(self, Self::VerdictFollows | Self::Structural | Self::Empty)
     }
 }

@@ -2,89 +2,102 @@
 
 use super::audit::PhaseAudit;
 use super::context::RequestContext;
+use super::event_index::EventIndex;
 use super::exemption::Exemption;
-use super::hold::{Editor, Hold, ParsedFrame, Release, Released};
+use super::hold::{Editor, HeldFrame, Hold, ParsedFrame, Release, Released, Scan};
 use super::local_reply::Wording;
 use super::message::{Headers, Moment};
 use super::reply_reader::ReplyReader;
 use super::unreadable;
 use crate::config::Stream;
 use crate::formats::mcp::{self, Role};
-use crate::formats::{Dialect, ReplyPart};
+use crate::formats::{Closes, Dialect, Format};
 use crate::framing::{Frame, Framing, sse};
+use crate::guards::Outcomes;
 use crate::refusal::{Code, Phase, Refusal};
 use crate::segment::{Kind, Segment, Tool};
 
 /// How far reading runs ahead of a scan before the upstream is made to wait.
 const READ_AHEAD_BYTES: usize = 512 * 1024;
+/// How many waiting messages one scan covers. A block makes them all wait for a scan each.
+const MOST_MESSAGES_TOGETHER: usize = 64;
 
 pub struct HeldReply {
     pub hold: Hold,
     reader: ReplyReader,
+    /// Whether bytes that are released early can reach the client early.
+    can_stream: bool,
     /// The API whose events the client is getting.
     dialect: &'static Dialect,
+    event_index: EventIndex,
+    /// How many of the next messages are judged by themselves, because together they were blocked.
+    one_by_one: usize,
     /// Why the rest of the stream can't be read. What came before is still judged.
     broken: Option<Refusal>,
 }
 
 /// What a held reply needs next.
 pub enum Step {
-    Judge(Vec<Segment>),
+    Judge(Scan),
     Wait,
     Finished,
 }
 
 impl HeldReply {
-    /// `can_stream` says whether bytes that are released early can reach the client early.
     pub fn new(
         context: &mut RequestContext<'_>,
         headers: &Headers,
         can_stream: bool,
     ) -> Result<Self, Refusal> {
-        let (reader, policy) = (ReplyReader::new(context, headers)?, context.policy);
-        // Semantic rules need the whole answer.
-        let wants_windows = policy.stream == Stream::Windowed && policy.semantic.response.is_empty();
-        let is_success = headers.get(":status").starts_with('2');
-        let release = if context.endpoint.format.is_mcp() && reader.framing == Framing::Sse {
-            Release::Messages
-        } else if can_stream && wants_windows && is_success && reader.part == ReplyPart::Event {
-            Release::Windows
-        } else {
-            Release::Whole
-        };
-        let hold = Hold::for_reply(release, policy.windows, std::mem::take(&mut context.carried.passed));
-        Ok(Self { hold, reader, dialect: context.endpoint.dialect, broken: None })
+        let reader = ReplyReader::new(context, headers)?;
+        let release = release_for(&reader, can_stream, context);
+        let passed = std::mem::take(&mut context.carried.passed);
+        Ok(Self {
+            hold: Hold::for_reply(release, context.policy.windows, passed, context.restores_values()),
+            reader,
+            can_stream,
+            dialect: context.endpoint.dialect,
+            event_index: EventIndex::default(),
+            one_by_one: 0,
+            broken: None,
+        })
     }
 
     pub fn push(&mut self, bytes: Vec<u8>, end: bool, context: &RequestContext<'_>) -> Result<(), Refusal> {
         if self.broken.is_some() {
             return Ok(());
         }
-        self.reader.push(bytes, end, context.limits.held_reply().saturating_sub(self.bytes()))
+        let announced = self.reader.framing;
+        self.reader.push(bytes, end, context.limits.held_reply().saturating_sub(self.bytes()))?;
+        if self.reader.framing != announced {
+            self.hold.release = release_for(&self.reader, self.can_stream, context);
+        }
+        Ok(())
     }
 
     /// Reads what has arrived, releases what is settled, and says what has to happen next.
     pub fn advance(
         &mut self,
-        context: &RequestContext<'_>,
+        context: &mut RequestContext<'_>,
         audit: &mut PhaseAudit,
         moment: Moment,
     ) -> Result<Step, Refusal> {
         loop {
-            let is_caught_up = self.read_frames(context, audit)?;
+            let is_caught_up = self.read_frames(context, audit, moment)?;
             let is_spent = self.reader.is_spent() || self.broken.is_some();
             if is_spent {
                 self.hold.close();
             }
-            let mut editor = Editor { phase: Phase::Response, policy: context.policy, audit };
+            self.hold.close_idle(moment.now);
+            let placeholders =
+                context.placeholders.as_mut().filter(|placeholders| placeholders.concern_the_reply());
+            let mut editor = Editor { phase: Phase::Response, policy: context.policy, placeholders, audit };
             if let Err(refusal) = self.hold.release_settled(&mut editor) {
                 self.refuse_held(refusal, context, audit)?;
-            }
-            if self.hold.is_scan_due(moment) {
-                let mut segments = self.hold.begin_scan();
-                if !segments.is_empty() {
-                    add_call_to_result(&mut segments, context);
-                    return Ok(Step::Judge(segments));
+            } else if self.hold.is_scan_due(moment) {
+                if let Some(mut scan) = self.hold.begin_scan() {
+                    add_call_to_result(&mut scan.segments, context);
+                    return Ok(Step::Judge(scan));
                 }
             } else if is_spent && !self.hold.has_frames() {
                 return self.broken.take().map_or(Ok(Step::Finished), Err);
@@ -94,34 +107,43 @@ impl HeldReply {
         }
     }
 
-    /// Refuses what is held. A stream of messages goes on, with an error in the message's place. Any other
-    /// reply has to end, so the refusal comes back.
-    pub fn refuse_held(
+    pub fn end_scan(
+        &mut self,
+        ruling: Result<Outcomes, Refusal>,
+        context: &RequestContext<'_>,
+        audit: &mut PhaseAudit,
+    ) -> Result<(), Refusal> {
+        let ended = match ruling.and_then(|outcomes| self.hold.end_scan(&outcomes)) {
+            Ok(has_unread_pages) if has_unread_pages => unreadable::check_media(context, audit),
+            Ok(_) => Ok(()),
+            Err(refusal) => Err(self.hold.name_batch_lines(refusal, &audit.latest.suspects)),
+        };
+        ended.or_else(|refusal| self.refuse_held(refusal, context, audit))
+    }
+
+    /// Refuses what is held. A stream of messages goes on, with an error in the place of each refused one. Any
+    /// other reply has to end, so the refusal comes back.
+    fn refuse_held(
         &mut self,
         refusal: Refusal,
         context: &RequestContext<'_>,
         audit: &mut PhaseAudit,
     ) -> Result<(), Refusal> {
-        if self.hold.release != Release::Messages {
+        if self.hold.release != Release::Messages || !self.hold.has_frames() {
             return Err(refusal);
         }
-        // What came before a stream turned out to be MCP goes with its first message.
-        let Some(message) = self.hold.take_frames().pop_back() else { return Err(refusal) };
-        audit.refuse(refusal.code);
-        let rpc_id = match message.role {
-            // An id with words in it may be the very text that was refused.
-            Some(Role::Response(id)) if mcp::is_plain_id(&id) => id,
-            // The server would wait for an answer forever, and the caller with it.
-            Some(Role::Request(_) | Role::Response(_)) => context.rpc_id.clone(),
-            Some(Role::Notification) | None => serde_json::Value::Null,
-        };
-        let mut error = Vec::new();
-        if !rpc_id.is_null() {
-            error = sse::id_lines(&message.bytes);
-            error.extend(Wording::new(&refusal, Phase::Response, audit, context).mcp_event(rpc_id));
+        let messages = self.hold.take_frames();
+        if messages.len() > 1 && refusal.code.is_verdict() {
+            self.one_by_one = messages.len();
+            self.reader.put_back(messages.into_iter().map(|message| message.bytes));
+            return Ok(());
         }
-        self.hold.released.append(Released::own(error));
-        self.hold.frames_released += 1;
+        audit.refuse(refusal.code);
+        let wording = Wording::new(&refusal, Phase::Response, audit, context);
+        for message in messages {
+            self.hold.released.append(Released::own(error_in_place_of(message, &wording, context)));
+            self.hold.frames_released += 1;
+        }
         Ok(())
     }
 
@@ -151,6 +173,10 @@ impl HeldReply {
         self.reader.is_undecodable
     }
 
+    pub fn has_large_unfinished_frame(&self) -> bool {
+        self.flows() && self.reader.buffered_bytes() > READ_AHEAD_BYTES
+    }
+
     pub fn is_backed_up(&self) -> bool {
         self.hold.is_scanning() && self.hold.frame_bytes() + self.reader.buffered_bytes() > READ_AHEAD_BYTES
     }
@@ -165,10 +191,19 @@ impl HeldReply {
         self.reader.decoder_bytes()
     }
 
-    /// Returns false if it stopped before the last whole frame, to have a message judged by itself.
-    fn read_frames(&mut self, context: &RequestContext<'_>, audit: &mut PhaseAudit) -> Result<bool, Refusal> {
+    /// Returns false if it stopped before the last whole frame, to have the held messages judged first.
+    fn read_frames(
+        &mut self,
+        context: &RequestContext<'_>,
+        audit: &mut PhaseAudit,
+        moment: Moment,
+    ) -> Result<bool, Refusal> {
+        let mut most_messages = if self.hold.has_frames() { 0 } else { MOST_MESSAGES_TOGETHER };
         while self.broken.is_none() {
-            if self.hold.release == Release::Messages && self.hold.has_frames() {
+            if self.hold.release == Release::Messages
+                && self.hold.has_frames()
+                && self.hold.frame_count() >= most_messages
+            {
                 return Ok(false);
             }
             let parsed = match self.reader.next_frame(context.limits.held_reply()) {
@@ -177,22 +212,25 @@ impl HeldReply {
                 Err(refusal) => Err(refusal),
             };
             match parsed {
-                Ok(parsed) => self.add(parsed, context)?,
+                Ok(parsed) => self.add(parsed, context, moment)?,
                 Err(refusal) if self.flows() => self.broken = Some(refusal),
                 Err(refusal) => return Err(refusal),
+            }
+            if self.one_by_one > 0 {
+                (self.one_by_one, most_messages) = (self.one_by_one - 1, 1);
             }
         }
         Ok(true)
     }
 
     fn parse(
-        &self,
+        &mut self,
         frame: Frame,
         context: &RequestContext<'_>,
         audit: &mut PhaseAudit,
     ) -> Result<ParsedFrame, Refusal> {
         let mut parsed = ParsedFrame::without_text(frame.bytes, self.reader.framing, Exemption::Structural);
-        if let Err(refusal) = self.reader.parse(&mut parsed, frame.unterminated, context) {
+        if let Err(refusal) = self.reader.parse(&mut parsed, frame.unterminated) {
             if !unreadable::may_pass(&refusal, context) {
                 return Err(refusal);
             }
@@ -200,26 +238,74 @@ impl HeldReply {
             audit.note(Exemption::Unreadable);
             parsed.exemption = Exemption::Unreadable;
         }
-        unreadable::check_parts(&parsed.extraction, context, audit)?;
+        if parsed.keep_in_scope(context.restores_values(), |kind, _, _| context.judges_in_reply(kind)) {
+            audit.note(Exemption::OutOfScope);
+        }
+        if parsed.extraction.has_embedding {
+            audit.note(Exemption::Embedding);
+        }
+        unreadable::check_parts(&mut parsed.extraction, context, audit)?;
         Ok(parsed)
     }
 
-    fn add(&mut self, mut parsed: ParsedFrame, context: &RequestContext<'_>) -> Result<(), Refusal> {
-        if let Some(format) = parsed.format.filter(|format| !format.is_generic()) {
+    fn add(
+        &mut self,
+        mut parsed: ParsedFrame,
+        context: &RequestContext<'_>,
+        moment: Moment,
+    ) -> Result<(), Refusal> {
+        if parsed.format.is_some_and(Format::is_generic) {
+            if self.event_index.assign_lanes(&mut parsed.extraction.fields) && !self.hold.has_scanned {
+                let earlier = self.hold.take_frames().into_iter().map(|frame| frame.bytes);
+                self.reader.put_back(earlier.chain([parsed.bytes]));
+                return Ok(());
+            }
+        } else if let Some(format) = parsed.format {
             self.dialect = format.dialect;
         }
         // MCP's older transport opens with the address to post to, which its client waits for.
         let is_mcp = parsed.role.is_some() || parsed.bytes.starts_with(b"event: endpoint");
         if is_mcp && context.endpoint.format.is_generic() && self.reader.framing == Framing::Sse {
             self.hold.release = Release::Messages;
+            self.reader.expect_mcp();
         }
-        parsed.keep_in_scope(|field| context.policy.scans(field.segment.kind));
-        self.hold.add(parsed)?;
+        if matches!(parsed.role, Some(Role::Response(_))) {
+            parsed.extraction.closes = Closes::All;
+        }
+        self.hold.add(parsed, moment.now)?;
         if self.bytes() > context.limits.held_reply() {
             return Err(Code::TooLarge.into());
         }
         Ok(())
     }
+}
+
+fn release_for(reader: &ReplyReader, can_stream: bool, context: &RequestContext<'_>) -> Release {
+    let policy = context.policy;
+    // Semantic rules need the whole answer. A reply that is held only for its placeholders has no reason to wait.
+    let wants_windows =
+        policy.stream == Stream::Windowed && policy.semantic.response.is_empty() || !policy.scans_replies();
+    match reader.framing {
+        Framing::Sse if reader.is_mcp() => Release::Messages,
+        Framing::Whole => Release::Whole,
+        _ if can_stream && wants_windows && !reader.is_error => Release::Windows,
+        _ => Release::Whole,
+    }
+}
+
+/// The event that the client gets instead of a refused MCP message, which is none for a notification.
+fn error_in_place_of(message: HeldFrame, wording: &Wording<'_>, context: &RequestContext<'_>) -> Vec<u8> {
+    let rpc_id = match message.role {
+        // An id with words in it may be the very text that was refused.
+        Some(Role::Response(id)) if mcp::is_plain_id(&id) => id,
+        // The server would wait for an answer forever, and the caller with it.
+        Some(Role::Request(_) | Role::Response(_)) => context.rpc_id.clone(),
+        Some(Role::Notification) | None => serde_json::Value::Null,
+    };
+    if rpc_id.is_null() {
+        return Vec::new();
+    }
+    [sse::id_lines(&message.bytes), wording.mcp_event(rpc_id)].concat()
 }
 
 /// An MCP result names neither its tool nor its arguments, so the request supplies them.

@@ -52,7 +52,7 @@ impl<'a> Wording<'a> {
         if error.status >= 500 && !self.is_worth_retrying() {
             headers.push(("x-should-retry", "false".to_owned()));
         }
-        let keeps_shape = endpoint.format.is_mcp() || code == Code::Semantic;
+        let keeps_shape = endpoint.format.is_json_rpc() || code == Code::Semantic;
         let body = match self.context.policy.error_style {
             ErrorStyle::Kong if !keeps_shape => self.kong(&error),
             ErrorStyle::Apim if !keeps_shape => self.apim(&error),
@@ -153,7 +153,7 @@ impl<'a> Wording<'a> {
 
     fn block_status(&self) -> u16 {
         match self.context.client {
-            Some(client) if !self.context.endpoint.format.is_mcp() => client.block_status,
+            Some(client) if !self.context.endpoint.format.is_json_rpc() => client.block_status,
             _ => self.context.policy.block_status,
         }
     }

@@ -6,6 +6,7 @@ mod audit;
 mod carried;
 mod clients;
 mod context;
+mod event_index;
 mod exemption;
 mod explanation;
 mod guarded_reply;
@@ -16,14 +17,18 @@ mod local_reply;
 mod message;
 mod on_reply;
 mod on_request;
+mod placeholders;
 mod relay;
 mod reply_reader;
+mod reply_sniff;
 mod request_reader;
 mod state;
 #[cfg(test)]
 mod tests;
 mod unreadable;
+mod workload;
 
+use std::sync::Arc;
 use std::time::Instant;
 
 pub(crate) use message::LocalReply;
@@ -33,18 +38,23 @@ pub use message::{
 
 use crate::budget::Lease;
 use crate::config::{Config, Policy};
-use crate::guards::{GuardInput, GuardResult};
+use crate::guards::{Document, GuardInput, GuardResult};
+use crate::outcome::Outcome;
 use crate::refusal::{Code, Phase, Refusal};
-use crate::segment::{Kind, Segment};
+use crate::segment::Kind;
 use crate::telemetry::{Decision, Timeline};
 use audit::{AuditRecord, Progress};
 use context::RequestContext;
 use exemption::Exemption;
+use hold::Scan;
 use local_reply::Wording;
+pub(crate) use placeholders::Placeholders;
 use state::{Ending, ReplyState, RequestState};
 
 #[deprecated(note = "the former name of `LocalReply`")]
 pub type Denial = LocalReply;
+
+const UPGRADE_REQUIRED: u16 = 426;
 
 pub struct Exchange<'a> {
     context: RequestContext<'a>,
@@ -54,14 +64,16 @@ pub struct Exchange<'a> {
     /// The reply's share of the memory budget. A held request has its own.
     lease: Lease,
     actions: Vec<Action>,
+    /// Those that belong to the latest `Action::Judge`.
+    documents: Vec<Document>,
 }
 
 impl<'a> Exchange<'a> {
     /// `first` is the event that the exchange will be given first.
     pub fn new(config: &'a Config, wiring: Wiring, first: &Event, lease: Lease, now: Instant) -> Self {
         let context = match first {
-            Event::RequestHead(head) => RequestContext::new(config, wiring, head),
-            _ => RequestContext::new(config, wiring, &RequestHead::default()),
+            Event::RequestHead(head) => RequestContext::new(config, wiring, head, &lease),
+            _ => RequestContext::new(config, wiring, &RequestHead::default(), &lease),
         };
         Self {
             context,
@@ -70,6 +82,7 @@ impl<'a> Exchange<'a> {
             audit: AuditRecord::new(now),
             lease,
             actions: Vec::new(),
+            documents: Vec::new(),
         }
     }
 
@@ -83,7 +96,7 @@ impl<'a> Exchange<'a> {
             _ if self.is_answered() => Ok(()),
             Event::RequestHead(head) => self.on_request_head(*head, moment),
             Event::RequestBody(body) => self.on_request_body(body, moment),
-            Event::ReplyHead(head) => self.on_reply_head(&head, moment),
+            Event::ReplyHead(head) => self.on_reply_head(head, moment),
             Event::ReplyBody { bytes, end } => self.on_reply_body(bytes, end, moment),
             Event::Tick => self.advance_reply(moment),
             Event::Fault(refusal) => Err(refusal),
@@ -154,10 +167,36 @@ impl<'a> Exchange<'a> {
         (decision, &self.audit.timeline, self.context.traceparent.as_deref())
     }
 
+    /// The documents to judge with the input of the latest `Action::Judge`, and the lease for their text. Those that
+    /// are not taken count as media.
+    pub(crate) fn take_documents(&mut self) -> (Vec<Document>, Lease) {
+        (std::mem::take(&mut self.documents), self.lease.sibling())
+    }
+
+    /// The values behind this exchange's reversible masks, for the next turn on the same connection.
+    #[allow(dead_code)]
+    pub(crate) fn take_placeholders(&mut self) -> Option<Placeholders> {
+        self.context.placeholders.take()
+    }
+
+    /// Goes on with the values of earlier turns. For before the request's body.
+    #[allow(dead_code)]
+    pub(crate) fn set_placeholders(&mut self, placeholders: Placeholders) {
+        self.context.placeholders = Some(placeholders);
+    }
+
     fn on_verdict(&mut self, input: GuardInput, result: GuardResult, moment: Moment) -> Result<(), Refusal> {
         self.audit.end_wait(&input, result.evidence, moment.now);
-        if result.ruling.as_ref().is_ok_and(|outcomes| outcomes.failed_open()) {
-            self.audit.of(input.phase).note(Exemption::ScannerUnavailable);
+        if let Ok(outcomes) = &result.ruling {
+            let audit = self.audit.of(input.phase);
+            if outcomes.failed_open() {
+                audit.note(Exemption::ScannerUnavailable);
+            }
+            // If a blocked item can't be taken out, the refusal is about that item.
+            audit.suspect(
+                &input,
+                (0..input.segments.len()).filter(|&index| *outcomes.of(index) == Outcome::Block),
+            );
         }
         match input.phase {
             Phase::Prompt => self.on_prompt_verdict(input, result.ruling),
@@ -182,7 +221,15 @@ impl<'a> Exchange<'a> {
         let wording = Wording::new(refusal, phase, audit, &self.context);
         let is_committed = self.reply.relay().is_some_and(|relay| relay.is_committed());
         let output = match std::mem::replace(&mut self.reply, ReplyState::Done(Ending::Refused)) {
-            _ if !is_committed => Output::Refuse(wording.local_reply()),
+            _ if !is_committed => {
+                let mut reply = wording.local_reply();
+                reply.headers.extend(self.context.refusal_headers.iter().cloned());
+                // On this status, clients such as Codex fall back to plain HTTP.
+                if self.context.asks_for_upgrade && refusal.code == Code::UnreadableContent {
+                    reply.status = UPGRADE_REQUIRED;
+                }
+                Output::Refuse(reply)
+            }
             ReplyState::Guarded(guarded) => {
                 Output::ReplyChunk { bytes: guarded.held.end_with(&wording).into_bytes(), end: true }
             }
@@ -201,12 +248,18 @@ impl<'a> Exchange<'a> {
         self.actions.push(Action::Send(output));
     }
 
-    fn judge(&mut self, phase: Phase, segments: Vec<Segment>, now: Instant) {
-        // The prompt goes along once, with the first text of the answer.
-        let has_answer = segments.iter().any(|segment| segment.kind == Kind::Response);
-        let prompt = if has_answer { self.context.carried.prompt.take() } else { None };
+    fn judge(&mut self, phase: Phase, Scan { segments, documents }: Scan, now: Instant) {
+        let RequestContext { carried, caller, .. } = &mut self.context;
+        let mut prompt = None;
+        if segments.iter().any(|segment| segment.kind == Kind::Response) {
+            if let Some(grounding) = carried.grounding.take() {
+                Arc::make_mut(caller).grounding = Some(grounding);
+            }
+            // The prompt goes along once, with the first text of the answer. Grounding needs it with each scan.
+            prompt = if caller.grounding.is_some() { carried.prompt.clone() } else { carried.prompt.take() };
+        }
         self.audit.begin_wait(phase, now);
-        let caller = self.context.caller.clone();
-        self.actions.push(Action::Judge(GuardInput { phase, segments, prompt, caller }));
+        self.documents = documents;
+        self.actions.push(Action::Judge(GuardInput { phase, segments, prompt, caller: Arc::clone(caller) }));
     }
 }

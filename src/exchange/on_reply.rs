@@ -7,15 +7,24 @@ use super::exemption::Exemption;
 use super::guarded_reply::GuardedReply;
 use super::held_reply::{HeldReply, Step};
 use super::hold::{Permit, Released, release};
-use super::message::{Action, BodyMode, Moment, Output, ReplyHead, Wiring};
+use super::message::{Action, BodyMode, Headers, Moment, Output, ReplyHead, Wiring};
 use super::relay::Relay;
 use super::state::{Ending, ReplyState, RequestState};
-use super::{Exchange, unreadable};
+use super::{Exchange, reply_sniff, unreadable};
+use crate::config::Documents;
+use crate::documents;
 use crate::formats::Operation;
-use crate::framing::{Framing, media_type};
+use crate::framing::Framing;
 use crate::guards::Outcomes;
 use crate::refusal::{Phase, Refusal};
 
+/// Without them, a web page is not allowed to read a refusal.
+const CORS_HEADERS: [&str; 4] = [
+    "access-control-allow-origin",
+    "access-control-allow-credentials",
+    "access-control-expose-headers",
+    "vary",
+];
 /// A held reply is in memory as frames, and again as text and scans.
 const COPIES_IN_MEMORY: usize = 2;
 
@@ -28,25 +37,25 @@ impl Exchange<'_> {
         }
     }
 
-    pub(super) fn on_reply_head(&mut self, head: &ReplyHead, moment: Moment) -> Result<(), Refusal> {
+    pub(super) fn on_reply_head(&mut self, head: ReplyHead, moment: Moment) -> Result<(), Refusal> {
         let Wiring::Processor { reply: mode, .. } = self.context.wiring else { return self.check_wiring() };
         if !matches!(self.reply, ReplyState::Awaited) {
             return Err(self.misconfigured("the proxy sent a reply's headers twice"));
         }
         self.audit.response.progress = Progress::Running;
-        let relay = Relay::new(mode, head, moment.now);
-        self.reply = match self.exemption_of_reply(head)? {
-            Some(exemption) => ReplyState::Relayed(relay, exemption),
-            None => self.hold_reply(relay, head)?,
-        };
-        if let ReplyState::Relayed(_, exemption) = self.reply {
+        let cors = CORS_HEADERS.into_iter().map(|name| (name, head.headers.list(name)));
+        self.context.refusal_headers.extend(cors.filter(|(_, value)| !value.is_empty()));
+        let relay = Relay::new(mode, &head, moment.now);
+        self.reply = if let Some(exemption) = self.exemption_of_reply(&head, mode)? {
             self.audit.response.note(exemption);
-        }
+            ReplyState::Relayed(relay, exemption)
+        } else if let Some(exemption) = self.suggested_exemption(&head.headers) {
+            ReplyState::Sniffing(relay, exemption, head.headers)
+        } else {
+            self.hold_reply(relay, &head.headers)?
+        };
         let verdict = self.verdict_headers();
         match &mut self.reply {
-            ReplyState::Guarded(guarded) if guarded.relay.is_duplex() => {}
-            // The answer to a buffered body can still set headers.
-            ReplyState::Guarded(guarded) => guarded.relay.send_head(Vec::new(), &mut self.actions),
             ReplyState::Shadowed(relay, _) => relay.send_head(verdict, &mut self.actions),
             ReplyState::Relayed(relay, _) => {
                 relay.send_head(verdict, &mut self.actions);
@@ -54,7 +63,12 @@ impl Exchange<'_> {
                     self.finish_reply();
                 }
             }
-            ReplyState::Awaited | ReplyState::Done(_) => {}
+            // A full-duplex head waits for the first verdict. The answer to a buffered body can still set headers.
+            waiting => {
+                if let Some(relay) = waiting.relay().filter(|relay| !relay.is_duplex()) {
+                    relay.send_head(Vec::new(), &mut self.actions);
+                }
+            }
         }
         self.advance_reply(moment)
     }
@@ -103,13 +117,8 @@ impl Exchange<'_> {
             guarded.head_may_leave = true;
         }
         let Some(held) = self.reply.held() else { return Ok(()) };
-        match ruling {
-            Ok(outcomes) => held.hold.end_scan(&outcomes),
-            Err(refusal) => {
-                if let Err(refusal) = held.refuse_held(refusal, &self.context, &mut self.audit.response) {
-                    return self.give_up_reply(refusal);
-                }
-            }
+        if let Err(refusal) = held.end_scan(ruling, &self.context, &mut self.audit.response) {
+            return self.give_up_reply(refusal);
         }
         self.advance_reply(moment)
     }
@@ -126,6 +135,12 @@ impl Exchange<'_> {
                     Err(refusal) => self.give_up_reply(refusal),
                 }
             }
+            // Codex hangs up as soon as it has the last event, which may be before the upstream has closed.
+            ReplyState::Guarded(guarded) if guarded.held.hold.has_released_last_event() => {
+                self.remember_answers();
+                self.finish_reply();
+                Ok(())
+            }
             _ => {
                 self.reply = ReplyState::Done(Ending::HungUp);
                 Ok(())
@@ -135,7 +150,7 @@ impl Exchange<'_> {
 
     pub(super) fn advance_reply(&mut self, moment: Moment) -> Result<(), Refusal> {
         let Some(held) = self.reply.held() else { return Ok(()) };
-        let step = match held.advance(&self.context, &mut self.audit.response, moment) {
+        let step = match held.advance(&mut self.context, &mut self.audit.response, moment) {
             Ok(step) => step,
             Err(refusal) => return self.give_up_reply(refusal),
         };
@@ -143,7 +158,7 @@ impl Exchange<'_> {
             return self.give_up_reply(refusal);
         }
         match step {
-            Step::Judge(segments) => self.judge(Phase::Response, segments, moment.now),
+            Step::Judge(scan) => self.judge(Phase::Response, scan, moment.now),
             Step::Wait => {}
             Step::Finished => {
                 self.deliver_rest();
@@ -164,7 +179,7 @@ impl Exchange<'_> {
     }
 
     /// Why a reply need not be held, if its head shows that.
-    fn exemption_of_reply(&mut self, head: &ReplyHead) -> Result<Option<Exemption>, Refusal> {
+    fn exemption_of_reply(&self, head: &ReplyHead, mode: BodyMode) -> Result<Option<Exemption>, Refusal> {
         let is_success = head.headers.get(":status").starts_with('2');
         let is_unasked = matches!(self.request, RequestState::Unseen | RequestState::AwaitingBody(_));
         // Envoy answers some requests itself, before we have seen all of them.
@@ -174,34 +189,67 @@ impl Exchange<'_> {
                 self.misconfigured("the filter needs request_header_mode SEND and a BUFFERED request body")
             );
         }
-        let (operation, content_type) = (self.context.endpoint.operation, head.headers.get("content-type"));
-        let is_embedding = operation == Operation::Embed && self.context.has_plain_path;
-        Ok(if self.context.is_skipped {
+        let context = &self.context;
+        let can_hold = matches!(mode, BodyMode::Buffered | BodyMode::FullDuplex);
+        let is_read =
+            context.judges_replies() || context.restores_values() || context.judges_definitions_in_reply();
+        Ok(if context.is_skipped {
             Some(Exemption::Skipped)
         } else if is_local {
             Some(Exemption::LocalReply)
         } else if !head.has_body {
             Some(Exemption::Empty)
-        } else if !self.context.policy.scans_replies() {
+        } else if !is_read || !can_hold {
+            // `check_wiring` has refused a policy that needs more of replies than the filter sends.
             Some(Exemption::OutOfScope)
-        } else if is_embedding && is_success && Framing::of(content_type) == Framing::Whole {
-            Some(Exemption::Embedding)
-        } else if operation != Operation::Generate && is_media(content_type) {
-            unreadable::check_media(&self.context, &mut self.audit.response)?;
-            Some(Exemption::Media)
         } else {
             None
         })
     }
 
-    fn hold_reply(&mut self, relay: Relay, head: &ReplyHead) -> Result<ReplyState, Refusal> {
+    /// Why a reply need not be held, if its first bytes bear that out.
+    fn suggested_exemption(&self, headers: &Headers) -> Option<Exemption> {
+        let (operation, content_type) = (self.context.endpoint.operation, headers.get("content-type"));
+        let is_one_document =
+            headers.get(":status").starts_with('2') && Framing::of(content_type) == Framing::Whole;
+        if operation == Operation::Embed && self.context.has_plain_path && is_one_document {
+            Some(Exemption::Embedding)
+        } else if operation != Operation::Generate && reply_sniff::is_labelled_media(content_type) {
+            Some(Exemption::Media)
+        } else {
+            None
+        }
+    }
+
+    /// Decides by the first bytes whether a reply is relayed or held.
+    fn sniff_reply(&mut self, bytes: &[u8]) -> Result<(), Refusal> {
+        self.reply = match std::mem::replace(&mut self.reply, ReplyState::Awaited) {
+            ReplyState::Sniffing(relay, exemption, headers) if !bytes.is_empty() || relay.has_ended() => {
+                let is_read =
+                    self.context.policy.documents == Documents::Scan && documents::is_document(bytes);
+                if is_read || !reply_sniff::bears_out(exemption, &headers, bytes, relay.has_ended()) {
+                    self.hold_reply(relay, &headers)?
+                } else {
+                    if exemption == Exemption::Media {
+                        unreadable::check_media(&self.context, &mut self.audit.response)?;
+                    }
+                    ReplyState::Relayed(relay, exemption)
+                }
+            }
+            state => state,
+        };
+        Ok(())
+    }
+
+    fn hold_reply(&mut self, relay: Relay, headers: &Headers) -> Result<ReplyState, Refusal> {
         let is_shadowed = self.context.is_monitored();
-        let held = match HeldReply::new(&mut self.context, &head.headers, relay.is_duplex() && !is_shadowed) {
+        let held = match HeldReply::new(&mut self.context, headers, relay.is_duplex() && !is_shadowed) {
             Ok(held) => held,
             Err(refusal) => {
                 if !unreadable::may_pass(&refusal, &self.context) {
                     unreadable::enforce(refusal, &self.context, &mut self.audit.response)?;
                 }
+                self.audit.response.note(Exemption::Unreadable);
                 return Ok(ReplyState::Relayed(relay, Exemption::Unreadable));
             }
         };
@@ -209,11 +257,15 @@ impl Exchange<'_> {
             return Ok(ReplyState::Shadowed(relay, Box::new(held)));
         }
         // An MCP client opens its event stream with a GET, and waits for the head of one that may stay silent.
-        let head_may_leave = self.context.is_listening && self.context.endpoint.format.is_generic();
+        let may_stay_silent = self.context.is_listening && self.context.endpoint.format.is_generic();
+        let head_may_leave = may_stay_silent || !self.context.policy.scans_replies();
         Ok(ReplyState::Guarded(Box::new(GuardedReply::new(relay, held, head_may_leave))))
     }
 
     fn take_reply_bytes(&mut self, bytes: Vec<u8>, moment: Moment) -> Result<(), Refusal> {
+        if matches!(self.reply, ReplyState::Sniffing(..)) {
+            self.sniff_reply(&bytes)?;
+        }
         let pushed = match &mut self.reply {
             ReplyState::Relayed(relay, exemption) => {
                 let (end, permit) = (relay.has_ended(), Permit::Exempt(*exemption));
@@ -235,7 +287,7 @@ impl Exchange<'_> {
                 }
                 guarded.held.push(bytes, guarded.relay.has_ended(), &self.context)
             }
-            ReplyState::Awaited | ReplyState::Done(_) => Ok(()),
+            ReplyState::Awaited | ReplyState::Sniffing(..) | ReplyState::Done(_) => Ok(()),
         };
         match pushed {
             Ok(()) => self.advance_reply(moment),
@@ -287,12 +339,16 @@ impl Exchange<'_> {
             .resize(held.bytes() * COPIES_IN_MEMORY + held.decoder_bytes() + compressed + relay.largest_sent)
     }
 
-    fn deliver_rest(&mut self) {
+    fn remember_answers(&mut self) {
         if let Some(held) = self.reply.held()
             && !self.audit.response.has(Exemption::ScannerUnavailable)
         {
             self.actions.extend(held.hold.take_windowed_answers().into_iter().map(Action::Remember));
         }
+    }
+
+    fn deliver_rest(&mut self) {
+        self.remember_answers();
         match &mut self.reply {
             ReplyState::Guarded(guarded) => {
                 let rest = guarded.take_last_chunk();
@@ -314,11 +370,4 @@ impl Exchange<'_> {
         self.reply = ReplyState::Done(Ending::Delivered);
         self.audit.response.progress = Progress::Complete;
     }
-}
-
-fn is_media(content_type: &str) -> bool {
-    let media_type = media_type(content_type);
-    let is_text = media_type.ends_with("+xml");
-    media_type == "application/pdf"
-        || !is_text && ["audio/", "image/", "video/"].iter().any(|kind| media_type.starts_with(kind))
 }

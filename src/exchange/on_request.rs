@@ -7,7 +7,7 @@ use super::hold::{Permit, Released, release};
 use super::message::{BodyMode, HeaderEdits, Headers, Moment, Output, RequestHead, Wiring};
 use super::state::{Ending, ReplyState, RequestState};
 use super::{Exchange, request_reader, unreadable};
-use crate::config::{NoPolicy, PromptScan};
+use crate::config::{Masks, NoPolicy, OnBlockedContext, PromptScan};
 use crate::formats::Operation;
 use crate::framing::compression;
 use crate::guards::{GuardInput, Outcomes};
@@ -28,17 +28,20 @@ impl Exchange<'_> {
             }
             None => {}
         }
+        if self.context.asks_for_upgrade || head.headers.get(":method") == "CONNECT" {
+            return self.on_tunnel(&head.headers);
+        }
         if !self.context.is_skipped {
             self.check_wiring()?;
-        }
-        if is_tunnel(&head.headers) {
-            return self.on_tunnel();
         }
         let edits = self.request_head_edits(&head.headers);
         let body_follows = head.has_body && self.request_mode() != BodyMode::NotSent;
         if self.context.is_skipped {
             self.relay_request(Exemption::Skipped);
-        } else if !self.context.policy.scans_requests() && self.request_mode() != BodyMode::Buffered {
+        } else if self.context.wiring == Wiring::Authorizer && head.headers.get(":method").is_empty() {
+            // Istio asks about the connections of TCP listeners too, whose bytes it never shows.
+            self.relay_request(Exemption::NotHttp);
+        } else if !self.context.judges_requests() && self.request_mode() != BodyMode::Buffered {
             self.relay_request(Exemption::OutOfScope);
         } else if body_follows {
             self.request = RequestState::AwaitingBody(head.headers);
@@ -94,21 +97,25 @@ impl Exchange<'_> {
         let wiring = self.context.wiring;
         match std::mem::replace(&mut self.request, RequestState::Done) {
             RequestState::Held(mut request) => {
-                let body = self.apply_outcomes(&mut request, input, ruling?)?;
-                let body = request.check_changes(body, wiring)?;
+                let body = self.apply_outcomes(&mut request, &input, ruling)?;
+                let body = request.check_changes(body, wiring, &self.audit.prompt)?;
                 self.forward_request(body, request.headers.get("content-type"));
             }
             RequestState::Racing(mut request) => {
-                if self.apply_outcomes(&mut request, input, ruling?)?.is_changed() {
+                if self.apply_outcomes(&mut request, &input, ruling)?.is_changed() {
                     self.audit.prompt.is_masked = false;
                     self.audit.prompt.note(Exemption::MaskNotApplied);
                 }
             }
             RequestState::Shadowed(mut request) => {
-                let body = ruling.and_then(|outcomes| self.apply_outcomes(&mut request, input, outcomes));
-                if let Err(refusal) = body.and_then(|body| request.check_changes(body, wiring)) {
+                let body = self.apply_outcomes(&mut request, &input, ruling);
+                if let Err(refusal) =
+                    body.and_then(|body| request.check_changes(body, wiring, &self.audit.prompt))
+                {
                     self.audit.prompt.refuse(refusal.code);
                 }
+                // The model got the values themselves.
+                self.context.placeholders = None;
             }
             _ => return Ok(()),
         }
@@ -117,18 +124,19 @@ impl Exchange<'_> {
     }
 
     pub(super) fn check_wiring(&self) -> Result<(), Refusal> {
-        let policy = self.context.policy;
+        let context = &self.context;
+        let reads_replies = context.judges_replies() || context.policy.masks == Masks::Reversible;
         let fault = match self.context.wiring {
             Wiring::Unknown => "the filter must not be in observability mode, and needs Envoy 1.36 or later",
-            Wiring::Processor { request, .. } if request != BodyMode::Buffered && policy.scans_requests() => {
-                "the filter's request_body_mode must be BUFFERED"
+            Wiring::Processor { request, .. }
+                if request != BodyMode::Buffered && context.judges_requests() =>
+            {
+                "the filter's request_body_mode must be BUFFERED or FULL_DUPLEX_STREAMED"
             }
             Wiring::Processor { request: BodyMode::FullDuplex, .. } => {
-                "the filter's request_body_mode must be BUFFERED"
+                "the filter's request_body_mode must be BUFFERED or FULL_DUPLEX_STREAMED"
             }
-            Wiring::Processor { reply: BodyMode::NotSent | BodyMode::Leaky, .. }
-                if policy.scans_replies() =>
-            {
+            Wiring::Processor { reply: BodyMode::NotSent | BodyMode::Leaky, .. } if reads_replies => {
                 "the policy scans replies, so response_body_mode must be FULL_DUPLEX_STREAMED or BUFFERED"
             }
             _ => return Ok(()),
@@ -161,15 +169,15 @@ impl Exchange<'_> {
                 )));
             }
         };
-        let (mut request, segments) =
-            HeldRequest::new(&mut self.context, headers, body, lease, &mut self.audit.prompt)?;
-        if segments.is_empty() {
+        let (mut request, scan) =
+            HeldRequest::new(&mut self.context, headers, body, lease, &mut self.audit.prompt, moment.now)?;
+        let Some(scan) = scan else {
             self.request = RequestState::Done;
             self.audit.prompt.progress = Progress::Complete;
-            let body = request.release(&self.context, &mut self.audit.prompt)?;
-            return request.check_changes(body, self.context.wiring).map(Some);
-        }
-        self.judge(Phase::Prompt, segments, moment.now);
+            let body = request.release(&[], &mut self.context, &mut self.audit.prompt)?;
+            return request.check_changes(body, self.context.wiring, &self.audit.prompt).map(Some);
+        };
+        self.judge(Phase::Prompt, scan, moment.now);
         let gone_on = if self.context.is_monitored() {
             RequestState::Shadowed
         } else if self.may_race() {
@@ -186,30 +194,41 @@ impl Exchange<'_> {
     fn apply_outcomes(
         &mut self,
         request: &mut HeldRequest,
-        input: GuardInput,
-        outcomes: Outcomes,
+        input: &GuardInput,
+        ruling: Result<Outcomes, Refusal>,
     ) -> Result<Released, Refusal> {
-        request.end_scan(&outcomes);
-        let context = &mut self.context;
-        context.carried.keep(input.segments, &outcomes, context.policy, context.endpoint.format);
-        request.release(context, &mut self.audit.prompt)
+        request.end_scan(&input.segments, ruling, &mut self.context, &mut self.audit.prompt)?;
+        request.release(&input.segments, &mut self.context, &mut self.audit.prompt)
     }
 
-    /// Only a generation may start early: an MCP call, say, acts before there is a reply to hold.
+    /// Whether the request may go on before its verdict.
     fn may_race(&self) -> bool {
+        let policy = self.context.policy;
         let reply_can_wait = matches!(
             self.context.wiring,
             Wiring::Processor { reply: BodyMode::Buffered | BodyMode::FullDuplex, .. }
         );
-        self.context.policy.prompt_scan == PromptScan::Parallel
-            && self.context.endpoint.operation == Operation::Generate
-            && reply_can_wait
+        // An MCP call, say, acts before there is a reply to hold.
+        let is_generation = self.context.endpoint.operation == Operation::Generate;
+        // These settings exist to change a request before the provider sees it.
+        let edits_requests = policy.has_patterns()
+            || !policy.tools.is_empty()
+            || policy.masks == Masks::Reversible
+            || policy.on_blocked_context == OnBlockedContext::Replace;
+        policy.prompt_scan == PromptScan::Parallel && is_generation && reply_can_wait && !edits_requests
     }
 
     /// What follows the upgrade is not HTTP, and Envoy would wait for its end forever.
-    fn on_tunnel(&mut self) -> Result<(), Refusal> {
+    fn on_tunnel(&mut self, headers: &Headers) -> Result<(), Refusal> {
+        let has_length = !matches!(headers.get("content-length"), "" | "0");
+        let has_body = has_length || !headers.get("transfer-encoding").is_empty();
         if self.context.is_skipped {
             self.relay_request(Exemption::Skipped);
+        } else if has_body || !matches!(headers.get(":method"), "GET" | "CONNECT") {
+            // An upstream that ignores the upgrade would read the body as an ordinary request's.
+            let refusal = Refusal::unreadable("a request with a body can't ask for an upgrade");
+            unreadable::enforce(refusal, &self.context, &mut self.audit.prompt)?;
+            self.relay_request(Exemption::Unreadable);
         } else {
             self.pass_unread(Refusal::unreadable("WebSockets and other tunnels can't be read"))?;
         }
@@ -267,10 +286,4 @@ impl Exchange<'_> {
             self.reply = ReplyState::Done(Ending::Delivered);
         }
     }
-}
-
-fn is_tunnel(headers: &Headers) -> bool {
-    // Envoy drops an offer of h2c itself, and an ordinary request remains.
-    let upgrades = !matches!(headers.get("upgrade"), "" | "h2c");
-    upgrades || headers.get(":method") == "CONNECT"
 }

@@ -1,14 +1,16 @@
 //! From the bytes of a request to parsed frames.
 
+use percent_encoding::percent_decode;
+
 use super::context::RequestContext;
 use super::exemption::Exemption;
-use super::hold::ParsedFrame;
+use super::hold::{ParsedFrame, Syntax};
 use super::message::{Headers, Wiring};
 use crate::budget::Lease;
 use crate::formats::mcp::{self, Role};
 use crate::formats::{Endpoint, Operation};
 use crate::framing::compression::Decoder;
-use crate::framing::{Framing, charset};
+use crate::framing::{Framing, charset, form};
 use crate::json::{self, Document, Edit, Value};
 use crate::refusal::{Code, Refusal};
 
@@ -39,7 +41,11 @@ pub fn read(
     }
     charset::check_declared(&headers.list("content-type"))?;
     lease.resize(bytes.len() * COPIES_IN_MEMORY)?;
-    let body = read_json(context, bytes)?;
+    let syntax = if form::is_form(headers.get("content-type"), &bytes) { Syntax::Form } else { Syntax::Json };
+    if syntax == Syntax::Form && charset::is_legacy_code_page(&percent_decode(&bytes).collect::<Vec<_>>()) {
+        return Err(Refusal::unreadable("the form seems to be in a legacy code page; send UTF-8"));
+    }
+    let body = read_document(context, bytes, syntax)?;
 
     // Token ids decode to more than the body's size, and JSON in a string has a range for each string in it.
     let fields = || body.frames.iter().flat_map(|frame| &frame.extraction.fields);
@@ -62,26 +68,31 @@ fn decompress(headers: &Headers, body: Vec<u8>, limit: usize) -> Result<Vec<u8>,
     }
 }
 
-fn read_json(context: &mut RequestContext<'_>, bytes: Vec<u8>) -> Result<RequestBody, Refusal> {
+fn read_document(
+    context: &mut RequestContext<'_>,
+    bytes: Vec<u8>,
+    syntax: Syntax,
+) -> Result<RequestBody, Refusal> {
     let text = charset::decode(&bytes);
     // Text that could be borrowed is valid UTF-8, which need not be checked twice.
     if matches!(text, std::borrow::Cow::Owned(_)) {
         charset::check_undeclared(&bytes)?;
     }
+    let text = syntax.to_json(&text).ok_or(Code::UnreadableContent)?;
     let document = Document::parse(&text)?;
     let root = document.root();
     let extraction = context.endpoint.read_request(root);
-    if wants_whole_reply(context) {
+    if syntax == Syntax::Json && wants_whole_reply(context) {
         let edits = unstream(root, &context.endpoint);
         if !edits.is_empty() {
             let unstreamed = json::splice(&text, edits).into_bytes();
             return Ok(RequestBody {
                 unstreamed: Some(unstreamed.clone()),
-                ..read_json(context, unstreamed)?
+                ..read_document(context, unstreamed, syntax)?
             });
         }
     }
-    if context.endpoint.format.is_mcp()
+    if context.endpoint.format.is_json_rpc()
         && let Role::Request(id) = mcp::role(root)
     {
         context.rpc_id = id;
@@ -94,7 +105,7 @@ fn read_json(context: &mut RequestContext<'_>, bytes: Vec<u8>) -> Result<Request
     context.carried.tool_name.clone_from(&extraction.called_tool);
     let model = root.text("model").into_owned();
     let empty = ParsedFrame::without_text(bytes, Framing::Whole, Exemption::Structural);
-    let frame = ParsedFrame { extraction, format: Some(context.endpoint.format), ..empty };
+    let frame = ParsedFrame { syntax, extraction, format: Some(context.endpoint.format), ..empty };
     Ok(RequestBody { frames: vec![frame], model, unstreamed: None })
 }
 

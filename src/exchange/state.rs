@@ -23,6 +23,8 @@ pub enum RequestState {
 
 pub enum ReplyState {
     Awaited,
+    /// Its head suggests this exemption, which its first bytes have to bear out.
+    Sniffing(Relay, Exemption, Headers),
     /// It passes unread.
     Relayed(Relay, Exemption),
     /// The client gets what the hold releases.
@@ -43,7 +45,7 @@ pub enum Ending {
 impl ReplyState {
     pub fn relay(&mut self) -> Option<&mut Relay> {
         match self {
-            Self::Relayed(relay, _) | Self::Shadowed(relay, _) => Some(relay),
+            Self::Sniffing(relay, ..) | Self::Relayed(relay, _) | Self::Shadowed(relay, _) => Some(relay),
             Self::Guarded(guarded) => Some(&mut guarded.relay),
             Self::Awaited | Self::Done(_) => None,
         }
@@ -53,7 +55,7 @@ impl ReplyState {
         match self {
             Self::Guarded(guarded) => Some(&mut guarded.held),
             Self::Shadowed(_, held) => Some(held),
-            Self::Awaited | Self::Relayed(..) | Self::Done(_) => None,
+            Self::Awaited | Self::Sniffing(..) | Self::Relayed(..) | Self::Done(_) => None,
         }
     }
 

@@ -3,7 +3,7 @@
 use super::audit::PhaseAudit;
 use super::context::RequestContext;
 use super::exemption::Exemption;
-use crate::config::Gate;
+use crate::config::{Documents, Gate};
 use crate::formats::Extraction;
 use crate::refusal::{Code, Refusal};
 
@@ -22,12 +22,16 @@ pub fn enforce(
 
 /// Applies the policy to the parts of a document that its format could not read.
 pub fn check_parts(
-    extraction: &Extraction,
+    extraction: &mut Extraction,
     context: &RequestContext<'_>,
     audit: &mut PhaseAudit,
 ) -> Result<(), Refusal> {
     if extraction.too_many_fields {
         return Err(Refusal::because(Code::TooLarge, "the body has too many separate texts"));
+    }
+    if context.policy.documents == Documents::Skip && !extraction.documents.is_empty() {
+        extraction.documents.clear();
+        extraction.has_media = true;
     }
     if extraction.has_media {
         check_media(context, audit)?;

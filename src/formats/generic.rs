@@ -2,9 +2,9 @@
 
 use super::api::Api;
 use super::format::Format;
-use super::openai_errors;
 use super::reader::{Members, Reader};
-use super::text_context::{TextContext, number_for};
+use super::text_context::TextContext;
+use super::{openai_errors, unknown_stream};
 use crate::json::Value;
 
 pub static FORMAT: Format = Format {
@@ -40,20 +40,5 @@ fn input(reader: &mut Reader, input: Value<'_>, at: TextContext) {
 }
 
 fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
-    let at = reader.lane(at, 0);
-    if at.channel.is_some() { event(reader, body, at, 0) } else { reader.text(body, at) }
-}
-
-/// With no knowledge of the stream, each path in its events is taken for a channel.
-fn event(reader: &mut Reader, value: Value<'_>, at: TextContext, path: u64) {
-    if value.is_string() {
-        reader.prose(value, at.slot(path));
-    } else if value.is_array() {
-        value.items().for_each(|item| event(reader, item, at, path));
-    }
-    let index = value.number("index");
-    for (key, member) in value.members() {
-        reader.key(key, at);
-        event(reader, member, at, number_for((path, key.source(), index)));
-    }
+    if reader.is_streaming() { unknown_stream::read(reader, body, at) } else { reader.text(body, at) }
 }

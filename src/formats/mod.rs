@@ -27,7 +27,6 @@ mod openai_responses;
 mod origin;
 mod prompt;
 mod reader;
-#[allow(dead_code)]
 pub(crate) mod replacement;
 mod shapes;
 mod strings;
@@ -35,12 +34,12 @@ mod text_context;
 mod token_ids;
 mod tool_groups;
 mod tools;
+mod unknown_stream;
 
 pub(crate) use client_error::ClientError;
 pub use client_error::Dialect;
 pub use detection::FORMATS;
 pub use endpoint::{Endpoint, looks_like_reply, model_in_path};
-#[allow(unused_imports)]
 pub(crate) use extraction::Attachment;
 pub(crate) use extraction::Extraction;
 pub use extraction::{ChannelId, Closes, Field};

@@ -296,7 +296,7 @@ impl Reader {
             }
             self.add(value, form, json::view(charset::decode(&file.bytes), Leniency::Strict), at);
         }
-        self.found.has_media |= !file.is_text() || file.is_document();
+        self.found.has_media |= !file.is_text() && !file.is_document();
         if file.is_document() {
             self.found.documents.push(Attachment {
                 bytes: file.bytes,

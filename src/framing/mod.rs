@@ -4,6 +4,8 @@ pub mod array;
 pub mod aws;
 pub mod charset;
 pub mod compression;
+pub(crate) mod detect;
+pub(crate) mod form;
 #[allow(dead_code)]
 pub(crate) mod multipart;
 pub mod sse;

@@ -41,6 +41,8 @@ pub struct Caller {
     pub grounding: Option<String>,
     /// Whether the text will not come back as history, as that of embeddings and batches does not.
     pub has_no_history: bool,
+    /// Whether a refusal should say which segment is at fault, as that of a batch has to.
+    pub locates_blocks: bool,
 }
 
 #[derive(Debug)]
@@ -55,6 +57,18 @@ pub struct Outcomes {
     /// Segments past the end of this list pass.
     pub(super) by_segment: Vec<Outcome>,
     pub(super) failed_open: bool,
+    /// For the documents that were judged with the input.
+    pub(super) documents: Vec<DocumentOutcome>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DocumentOutcome {
+    /// Its text is clean. The unread pages are media.
+    Pass { unread_pages: u32 },
+    /// Nothing in it could be read, so all of it is media.
+    Unreadable,
+    /// The document must not leave, but the rest of its body may leave without it.
+    Block,
 }
 
 /// What the guards saw, for headers, errors and the audit log. It holds no scanned text.
@@ -107,12 +121,22 @@ impl GuardResult {
 
 impl Outcomes {
     pub(super) fn new(by_segment: Vec<Outcome>) -> Self {
-        Self { by_segment, failed_open: false }
+        Self { by_segment, failed_open: false, documents: Vec::new() }
     }
 
     /// The outcome of the input's segment at `index`.
     pub(crate) fn of(&self, index: usize) -> &Outcome {
         self.by_segment.get(index).unwrap_or(&Outcome::Pass)
+    }
+
+    pub(crate) fn all_pass(&self) -> bool {
+        self.by_segment.iter().all(|outcome| *outcome == Outcome::Pass)
+            && !self.documents.contains(&DocumentOutcome::Block)
+    }
+
+    /// The outcome of the document at `index`. One that the guards were not given has not been read.
+    pub(crate) fn of_document(&self, index: usize) -> DocumentOutcome {
+        self.documents.get(index).copied().unwrap_or(DocumentOutcome::Unreadable)
     }
 
     /// The ranges to mask in the input's segment at `index`.

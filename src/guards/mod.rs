@@ -3,20 +3,18 @@
 pub mod airs;
 mod blocking;
 mod chain;
-#[allow(dead_code)]
 mod contract;
-#[allow(dead_code)]
 mod documents;
 mod patterns;
+mod refused_prompts;
 pub mod semantic;
 
 pub use contract::{Caller, Evidence};
-pub(crate) use contract::{GuardInput, GuardResult, Outcomes};
-#[allow(unused_imports)]
-pub(crate) use documents::{Document, DocumentOutcome};
+pub(crate) use contract::{DocumentOutcome, GuardInput, GuardResult, Outcomes};
+pub(crate) use documents::Document;
 
 use crate::budget::Lease;
-use crate::config::{Config, Policy};
+use crate::config::{Config, OnBlockedContext, Policy};
 use crate::telemetry::metrics;
 use airs::AirsGuard;
 use chain::Chain;
@@ -61,33 +59,33 @@ impl Guards {
         // Rules go before AIRS: they cost no quota, and what they refuse need not be sent there.
         chain.run(&self.semantic).await;
         chain.run(&self.airs).await;
-        chain.finish()
+        let mut result = chain.finish();
+        if policy.on_blocked_context == OnBlockedContext::Replace {
+            refused_prompts::note(input, &mut result);
+        }
+        result
     }
 
-    /// Judges the text of `documents` in the same wait as the input. Unless the result is a refusal, each document
-    /// gets an outcome. `lease` is charged for their text.
-    #[allow(dead_code)]
+    /// Like `judge`, with the text of `documents` in the same wait. `lease` is charged for that text.
     pub(crate) async fn judge_with_documents(
         &self,
         policy: &Policy,
         input: &GuardInput,
         documents: &[Document],
         lease: Lease,
-    ) -> (GuardResult, Vec<DocumentOutcome>) {
+    ) -> GuardResult {
         if documents.is_empty() {
-            return (self.judge(policy, input).await, Vec::new());
+            return self.judge(policy, input).await;
         }
         let verdicts = DocumentVerdicts::current();
         let run = DocumentRun::new(&verdicts, policy, input, documents);
         // Boxed, so that the many exchanges without a document stay small.
-        Box::pin(run.run(lease, |input| async move { self.judge(policy, &input).await })).await
-    }
-
-    /// Whether patterns or tool rules would change or refuse the input, which must then not go on unjudged.
-    #[allow(dead_code)]
-    pub(crate) fn has_local_finding(policy: &Policy, input: &GuardInput) -> bool {
-        let finds = |result: GuardResult| result.ruling.is_err() || !result.evidence.detectors.is_empty();
-        finds(ToolGuard::judge(policy, input)) || finds(PatternGuard::judge(policy, input))
+        let (mut result, documents) =
+            Box::pin(run.run(lease, |input| async move { self.judge(policy, &input).await })).await;
+        if let Ok(outcomes) = &mut result.ruling {
+            outcomes.documents = documents;
+        }
+        result
     }
 
     /// Notes a streamed answer, as the client got it, so that it is not judged again as history.

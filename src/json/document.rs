@@ -53,7 +53,6 @@ impl<'a> Document<'a> {
 
     /// Takes duplicate keys, which real servers send: `members` yields each copy, and `get` the last one.
     /// Of several numbers in a row, `items` yields only the first, so that embeddings take little memory.
-    #[allow(dead_code)]
     pub(crate) fn parse_reply(source: &'a str) -> Result<Self, Refusal> {
         Self::new(source, Numbers::FirstOfEachRun)
     }

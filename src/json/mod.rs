@@ -5,13 +5,16 @@
 mod document;
 mod fragments;
 mod lexer;
+mod rewrite;
 mod text;
 
 use std::ops::Range;
 
 pub use document::{Document, Value, same_key};
 pub use fragments::FragmentMasker;
-pub use text::{Leniency, View, complete, is_valid, mask, quote, unquote, view};
+pub use rewrite::mask;
+pub(crate) use rewrite::{Leaf, LeafEditor, LeafKind, NewLeaf, rewrite};
+pub use text::{Leniency, View, complete, is_valid, quote, unquote, view};
 
 /// A replacement for some bytes of a document.
 #[derive(Debug)]

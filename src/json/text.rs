@@ -1,4 +1,4 @@
-//! Text that may itself be JSON: how a scanner should see it, and how to mask it and keep it valid.
+//! Text that may itself be JSON: how a scanner should see it.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -6,7 +6,6 @@ use std::ops::Range;
 use serde::de::IgnoredAny;
 
 use super::lexer::{Token, tokens};
-use crate::segment::{clip, overwrite};
 
 /// How many layers of JSON inside strings are decoded.
 const MAX_LAYERS: usize = 4;
@@ -42,44 +41,8 @@ pub fn view(text: Cow<'_, str>, leniency: Leniency) -> View {
     View { text: seen, literals: valid.then_some(literals) }
 }
 
-/// Applies a mask that was made for the view of `text`. JSON stays valid: a masked number becomes a
-/// string, and punctuation is spared.
-pub fn mask(text: &str, leniency: Leniency, ranges: &[Range<usize>]) -> String {
-    mask_layer(text, leniency, ranges, 0)
-}
-
-fn mask_layer(text: &str, leniency: Leniency, ranges: &[Range<usize>], layer: usize) -> String {
-    let Some(valid) = json_validity(text, leniency, layer) else {
-        return overwrite(text, ranges);
-    };
-    let (mut masked, mut seen) = (String::with_capacity(text.len()), String::new());
-    for piece in pieces(text, valid) {
-        let start = seen.len();
-        piece.show(layer, &mut seen);
-        let content = match piece.token {
-            Token::String => start + 1..seen.len() - 1,
-            Token::UnclosedString => start + 1..seen.len(),
-            _ => start..seen.len(),
-        };
-        let hit = clip(ranges, content);
-        match piece.content() {
-            _ if hit.is_empty() => masked.push_str(piece.source),
-            Some(inner) => {
-                masked.push_str(&quote(&mask_layer(&inner, Leniency::Strict, &hit, layer + 1)));
-                if piece.token == Token::UnclosedString {
-                    masked.pop();
-                }
-            }
-            None if !valid => masked.push_str(&overwrite(piece.source, &hit)),
-            None if piece.token == Token::Word => masked.push_str(&quote(&overwrite(piece.source, &hit))),
-            None => masked.push_str(piece.source),
-        }
-    }
-    masked
-}
-
 /// `None` for plain text, else whether the JSON is valid.
-fn json_validity(text: &str, leniency: Leniency, layer: usize) -> Option<bool> {
+pub(super) fn json_validity(text: &str, leniency: Leniency, layer: usize) -> Option<bool> {
     if layer >= MAX_LAYERS || !text.trim_start().starts_with(['{', '[']) {
         return None;
     }
@@ -199,7 +162,7 @@ mod tests {
         let seen = view(text.into(), Leniency::Truncated).text;
         let ranges: Vec<_> = seen.match_indices(secret).map(|(at, _)| at..at + secret.len()).collect();
         assert!(!ranges.is_empty(), "{secret} is not in {seen}");
-        mask(text, Leniency::Truncated, &ranges)
+        crate::json::mask(text, Leniency::Truncated, &ranges)
     }
 
     #[test]

@@ -16,6 +16,8 @@ mod live;
 mod operations;
 mod patterns;
 mod records;
+mod replies;
+mod reversible;
 mod sample_model;
 mod scanning;
 mod sdk;

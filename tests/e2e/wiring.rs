@@ -67,7 +67,7 @@ async fn a_websocket_is_refused_instead_of_hanging() {
         .start()
         .await;
     let upgrade = stack.get("/v1/realtime").header("connection", "upgrade").header("upgrade", "websocket");
-    upgrade.send().await.assert_refused(400, "unreadable_content");
+    upgrade.send().await.assert_refused(426, "unreadable_content");
     stack.assert_model_not_reached();
 }
 

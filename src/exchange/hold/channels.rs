@@ -27,14 +27,14 @@ pub enum Channel {
 
 impl Channels {
     /// The channel that this field continues, or a new one.
-    pub fn channel_for(&mut self, id: ChannelId, field: &Field) -> Result<Channel, Refusal> {
+    pub fn channel_for(&mut self, id: ChannelId, field: &Field, is_judged: bool) -> Result<Channel, Refusal> {
         if field.origin.opens_call() {
             self.forget_finished_calls(id.lane);
         }
         let known = self.by_id.get(&id).copied();
         let channel = match known {
             Some(channel) if self.is_continued_by(channel, field) => channel,
-            _ => self.open(id, field)?,
+            _ => self.open(id, field, is_judged)?,
         };
         if !self.active.iter().any(|&(_, active)| active == channel) {
             self.active.push((id, channel));
@@ -85,15 +85,15 @@ impl Channels {
         }
     }
 
-    fn open(&mut self, id: ChannelId, field: &Field) -> Result<Channel, Refusal> {
+    fn open(&mut self, id: ChannelId, field: &Field, is_judged: bool) -> Result<Channel, Refusal> {
         if self.count() == MAX_CHANNELS {
             return Err(Refusal::because(Code::TooLarge, "the stream has too many parts"));
         }
         let channel = if field.segment.kind == Kind::ToolCall {
-            self.calls.push(CallChannel::new(&field.segment));
+            self.calls.push(CallChannel::new(&field.segment, is_judged));
             Channel::Call(self.calls.len() - 1)
         } else {
-            self.texts.push(TextChannel::new(&field.segment));
+            self.texts.push(TextChannel::new(&field.segment, is_judged));
             Channel::Text(self.texts.len() - 1)
         };
         self.by_id.insert(id, channel);

@@ -5,14 +5,17 @@ use std::borrow::Cow;
 use crate::exchange::exemption::Exemption;
 use crate::formats::mcp::Role;
 use crate::formats::{Extraction, Field, Format};
-use crate::framing::Framing;
-use crate::json::{self, Document};
+use crate::framing::{Framing, form};
+use crate::json;
+use crate::segment::{Age, Kind, Tool};
 
 pub struct ParsedFrame {
     pub bytes: Vec<u8>,
     pub framing: Framing,
     pub syntax: Syntax,
     pub extraction: Extraction,
+    /// Fields that the policy does not scan, but that may have values to hide or to restore.
+    pub out_of_scope: Vec<Field>,
     /// The format that read the payload, if the frame has one.
     pub format: Option<&'static Format>,
     /// Set for an MCP message.
@@ -29,22 +32,51 @@ pub enum Syntax {
     Truncated,
     /// Plain text, read as a JSON string.
     Text,
+    /// A form, read as a flat object.
+    Form,
+    /// A line such as `0:"Hello"`, read as an object with that one member.
+    PrefixedJson,
 }
 
 impl ParsedFrame {
     /// A frame in which no text has been found, which leaves under this exemption unless some is added.
     pub fn without_text(bytes: Vec<u8>, framing: Framing, exemption: Exemption) -> Self {
         let extraction = Extraction::default();
-        Self { bytes, framing, syntax: Syntax::Json, extraction, format: None, role: None, exemption }
+        Self {
+            bytes,
+            framing,
+            syntax: Syntax::Json,
+            extraction,
+            out_of_scope: Vec::new(),
+            format: None,
+            role: None,
+            exemption,
+        }
     }
 
-    /// Leaves out the fields that the policy does not scan.
-    pub fn keep_in_scope(&mut self, is_in_scope: impl Fn(&Field) -> bool) {
-        let found = self.extraction.fields.len();
-        self.extraction.fields.retain(is_in_scope);
-        if self.extraction.fields.len() < found {
-            self.exemption = Exemption::OutOfScope;
+    /// Sets aside the fields and documents that the policy does not scan, and says whether there were any. Such
+    /// fields are dropped unless `has_placeholders`, and such documents count as media.
+    pub fn keep_in_scope(
+        &mut self,
+        has_placeholders: bool,
+        is_in_scope: impl Fn(Kind, Age, Option<&Tool>) -> bool,
+    ) -> bool {
+        let Extraction { fields, documents, has_media, .. } = &mut self.extraction;
+        let found = documents.len();
+        documents.retain(|document| is_in_scope(document.kind, document.age, document.tool.as_ref()));
+        *has_media |= documents.len() < found;
+        let is_left_out = |field: &mut Field| {
+            !is_in_scope(field.segment.kind, field.segment.age, field.segment.tool.as_ref())
+        };
+        let left_out: Vec<_> = fields.extract_if(.., is_left_out).collect();
+        if left_out.is_empty() && documents.len() == found {
+            return false;
         }
+        self.exemption = Exemption::OutOfScope;
+        if has_placeholders {
+            self.out_of_scope = left_out;
+        }
+        true
     }
 }
 
@@ -54,14 +86,31 @@ impl Syntax {
             Self::Json => Some(payload.into()),
             Self::Truncated => json::complete(payload).map(Cow::Owned),
             Self::Text => Some(json::quote(payload).into()),
+            Self::Form => Some(form::to_json(payload).into()),
+            Self::PrefixedJson => match split_prefix(payload)? {
+                // An SSE event in a stream that began as NDJSON.
+                ("data", value) => Some(value.into()),
+                (prefix, value) => Some(format!("{{\"{prefix}\":{value}}}").into()),
+            },
         }
     }
 
-    /// The payload for a document that `to_json` made and that has been edited since.
-    pub fn to_payload<'a>(self, edited: &'a Document<'a>, source: &'a str) -> Option<Cow<'a, str>> {
+    /// The payload for a document that `to_json` made of `original` and that has been edited since.
+    pub fn to_payload(self, edited: &str, original: &str) -> Option<String> {
         match self {
-            Self::Json | Self::Truncated => Some(source.into()),
-            Self::Text => edited.root().as_str(),
+            Self::Json | Self::Truncated => Some(edited.to_owned()),
+            Self::Text => serde_json::from_str(edited).ok(),
+            Self::Form => form::with_values(original, edited),
+            Self::PrefixedJson => match split_prefix(original)? {
+                ("data", _) => Some(format!("data:{edited}")),
+                (prefix, _) => Some(format!("{prefix}:{}", edited.split_once(':')?.1.strip_suffix('}')?)),
+            },
         }
     }
+}
+
+fn split_prefix(line: &str) -> Option<(&str, &str)> {
+    let (prefix, value) = line.split_once(':')?;
+    let is_prefix = prefix == "data" || prefix.len() == 1 && prefix.as_bytes()[0].is_ascii_alphanumeric();
+    (is_prefix && json::is_valid(value)).then_some((prefix, value))
 }

@@ -80,7 +80,9 @@ impl Guard for AirsGuard {
         let (ending, evidence) = self.run(policy, input).await;
         let ruling = match (ending, policy.on_scanner_error) {
             (Ending::Judged(outcomes), _) => Ok(Outcomes::new(outcomes)),
-            (Ending::Outage(by_segment), Gate::Allow) => Ok(Outcomes { by_segment, failed_open: true }),
+            (Ending::Outage(by_segment), Gate::Allow) => {
+                Ok(Outcomes { failed_open: true, ..Outcomes::new(by_segment) })
+            }
             (Ending::Outage(_), Gate::Block) => Err(Code::ScannerUnavailable.into()),
             (Ending::TooMuchText, _) => Err(Refusal::because(Code::ScannerRejected, TOO_MUCH_TEXT)),
             (Ending::Refused(code), _) => Err(code.into()),

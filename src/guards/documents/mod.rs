@@ -11,7 +11,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
 use tokio::time::{Instant, timeout};
 
-use super::contract::{Evidence, GuardInput, GuardResult};
+use super::contract::{DocumentOutcome, Evidence, GuardInput, GuardResult};
 use crate::budget::Lease;
 use crate::config::Policy;
 use crate::documents::{Contents, MOST_CHILDREN, MOST_TEXT_BYTES, extract};
@@ -35,16 +35,6 @@ pub struct Document {
     pub kind: Kind,
     pub age: Age,
     pub tool: Option<Tool>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DocumentOutcome {
-    /// Its text is clean. The unread pages are media.
-    Pass { unread_pages: u32 },
-    /// Nothing in it could be read, so all of it is media.
-    Unreadable,
-    /// The document must not leave, but the rest of its body may leave without it.
-    Block,
 }
 
 /// The documents of one input, on their way to an outcome each.

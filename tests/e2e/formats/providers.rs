@@ -178,6 +178,6 @@ async fn ollama_can_load_and_unload_a_model() {
     stack.post("/api/chat").json(&json!({"model": "m", "messages": []})).send().await.assert_ok();
     stack.model.take_requests();
     let instructed = stack.post("/api/generate").json(&json!({"model": "m", "system": "Be brief."}));
-    instructed.send().await.assert_refused(403, "empty_prompt");
-    stack.assert_model_not_reached();
+    instructed.send().await.assert_ok();
+    assert!(stack.airs.scans().iter().any(|scan| scan.contains("Be brief.")));
 }

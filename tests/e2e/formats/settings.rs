@@ -62,7 +62,7 @@ async fn skipped_paths_and_unreadable_bodies_pass_marked() {
             .policy("{skip_paths: [/v1/files], on_unreadable: allow}")
             .start()
             .await;
-        stack.model.script(Reply::typed("application/json").body(format!("not JSON: {BAD}")));
+        stack.model.script(Reply::typed("application/json").body(format!("{{not JSON: {BAD}")));
         let answer = stack.post("/v1/files").body(BAD).send().await;
         assert_eq!(answer.assert_ok().header("x-airs-unscanned"), Some("skipped_path"));
         let answer = stack.post("/v1/chat/completions").body(BAD).send().await;

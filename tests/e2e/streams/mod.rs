@@ -4,6 +4,7 @@ mod endings;
 mod masks;
 mod pacing;
 mod tool_calls;
+mod unknown;
 
 use testkit::formats::{deltas, prose};
 use testkit::{Answer, BAD, Fault, Format, Gate, Reply, wait_until};

@@ -1,0 +1,103 @@
+//! How a string continues its channel in a stream of an unknown format. docs/streaming.md states the rule.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::channel::TextChannel;
+
+/// A token may well begin with the token before it, so a shorter string is never taken for the text so far.
+const SHORTEST_SNAPSHOT: usize = 12;
+/// A card number may be the same token many times over, but a string that comes more often is a label.
+const MOST_REPEATS: usize = 24;
+const MOST_REPEATED_BYTES: usize = 128;
+/// A channel has ended once this many events have added text elsewhere.
+const LEFT_BEHIND_AFTER: usize = 16;
+/// The mean length of strings below which they are tokens, and not whole messages.
+const LONGEST_TOKEN: usize = 16;
+/// How much longer than `max_wait` a model may pause in the middle of a sentence.
+const MID_SENTENCE_PATIENCE: u32 = 4;
+
+pub struct Continuation {
+    /// Where the path's latest string lies in the channel.
+    latest: Range<usize>,
+    /// How often that has come again unchanged.
+    repeats: usize,
+    /// How many strings began with the one before them, and how many did not.
+    extensions: usize,
+    breaks: usize,
+    /// Whether the latest string was the whole text so far.
+    is_snapshot: bool,
+    /// Earlier strings with which the latest one begins, and that were too short to tell.
+    short_snapshots: Vec<Range<usize>>,
+    grew_at: Instant,
+    /// How many events have added text to other channels since.
+    events_missed: usize,
+}
+
+impl Continuation {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            latest: 0..0,
+            repeats: 0,
+            extensions: 0,
+            breaks: 0,
+            is_snapshot: false,
+            short_snapshots: Vec::new(),
+            grew_at: now,
+            events_missed: 0,
+        }
+    }
+
+    /// Adds what is new in `string` to the channel. Returns where all of it lies there.
+    pub fn add(&mut self, string: &str, channel: &mut TextChannel, now: Instant) -> Range<usize> {
+        let known = self.latest.len();
+        match string.strip_prefix(&channel.whole.text[self.latest.clone()]) {
+            _ if known == 0 => self.latest = channel.append(string),
+            Some("") => {
+                let is_label = self.repeats >= MOST_REPEATS || self.repeats * known >= MOST_REPEATED_BYTES;
+                if self.is_snapshot || is_label {
+                    return self.latest.clone();
+                }
+                self.repeats += 1;
+                self.append_beside_latest(string, channel);
+            }
+            Some(new) => {
+                (self.extensions, self.repeats) = (self.extensions + 1, 0);
+                self.is_snapshot = known >= SHORTEST_SNAPSHOT && self.extensions > self.breaks;
+                if self.is_snapshot {
+                    for copy in self.short_snapshots.drain(..) {
+                        channel.note_copy(copy, self.latest.start);
+                    }
+                    self.latest.end = channel.append(new).end;
+                } else {
+                    self.append_beside_latest(string, channel);
+                }
+            }
+            None => {
+                (self.breaks, self.repeats, self.is_snapshot) = (self.breaks + 1, 0, false);
+                self.short_snapshots.clear();
+                self.latest = channel.append(string);
+            }
+        }
+        (self.grew_at, self.events_missed) = (now, 0);
+        self.latest.clone()
+    }
+
+    /// Notes an event that added text to other channels only. Returns whether this one has ended.
+    pub fn miss_event(&mut self) -> bool {
+        self.events_missed += 1;
+        self.events_missed >= LEFT_BEHIND_AFTER
+    }
+
+    /// When the channel counts as ended unless it grows.
+    pub fn idle_at(&self, channel: &TextChannel, max_wait: Duration) -> Option<Instant> {
+        let (text, strings) = (&channel.whole.text, 1 + self.extensions + self.breaks);
+        let has_tokens = strings > 1 && text.len() < strings * LONGEST_TOKEN;
+        let is_mid_sentence = has_tokens && !text.trim_end().ends_with(['.', '!', '?', '。']);
+        self.grew_at.checked_add(if is_mid_sentence { max_wait * MID_SENTENCE_PATIENCE } else { max_wait })
+    }
+
+    fn append_beside_latest(&mut self, string: &str, channel: &mut TextChannel) {
+        self.short_snapshots.push(std::mem::replace(&mut self.latest, channel.append(string)));
+    }
+}

@@ -1,0 +1,58 @@
+//! Tells a refused prompt that has come again, with a newer one behind it, from a prompt in several parts.
+//!
+//! Claude Code sends both as blocks of one message, so only the memory of the refusal tells them apart.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use super::contract::{GuardInput, GuardResult};
+use crate::outcome::Outcome;
+use crate::refusal::Phase;
+use crate::segment::{Age, Kind, Segment};
+
+const MOST_PROMPTS: u64 = 20_000;
+const MOST_PARTS: usize = 16;
+
+/// For each refused text, the last part of the prompt that it was first refused in. Both are keyed hashes.
+static REFUSED: LazyLock<moka::sync::Cache<blake3::Hash, blake3::Hash>> = LazyLock::new(|| {
+    moka::sync::Cache::builder().max_capacity(MOST_PROMPTS).time_to_idle(Duration::from_hours(24)).build()
+});
+static KEY: LazyLock<[u8; 32]> =
+    LazyLock::new(|| blake3::derive_key("airs-extproc refused prompts", uuid::Uuid::new_v4().as_bytes()));
+
+/// Notes the blocked parts of the newest prompt. Afterwards `remembered_blocks` has such a part only if it was
+/// refused before with another ending, on this replica or, as far as a guard knows, on another.
+pub fn note(input: &GuardInput, result: &mut GuardResult) {
+    let is_prompt = |segment: &Segment| segment.kind == Kind::User && segment.age == Age::Newest;
+    let newest = input.segments.iter().rfind(|segment| is_prompt(segment) && segment.prose);
+    let (Phase::Prompt, Some(newest)) = (input.phase, newest) else { return };
+    let blocked: Vec<usize> = match &result.ruling {
+        Ok(outcomes) => {
+            (0..input.segments.len()).filter(|&index| *outcomes.of(index) == Outcome::Block).collect()
+        }
+        Err(refusal) if refusal.code.is_verdict() => result.evidence.suspects.clone(),
+        Err(_) => Vec::new(),
+    };
+    let parts = blocked.into_iter().rev().filter(|&index| input.segments.get(index).is_some_and(is_prompt));
+    for index in parts.take(MOST_PARTS) {
+        let ending = hash(input, newest);
+        let entry = REFUSED.entry(hash(input, &input.segments[index])).or_insert(ending);
+        if entry.is_fresh() {
+            continue;
+        }
+        result.evidence.remembered_blocks.retain(|&remembered| remembered != index);
+        if *entry.value() != ending {
+            result.evidence.remembered_blocks.push(index);
+        }
+    }
+}
+
+/// A client may add a line break to a prompt when it puts the next one behind it.
+fn hash(input: &GuardInput, segment: &Segment) -> blake3::Hash {
+    let mut hasher = blake3::Hasher::new_keyed(&KEY);
+    hasher
+        .update(input.caller.policy_name.as_bytes())
+        .update(b"\n")
+        .update(segment.text.trim().as_bytes())
+        .finalize()
+}
