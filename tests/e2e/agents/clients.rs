@@ -121,3 +121,21 @@ async fn the_clients_own_conversation_id_is_the_session_id() {
         assert!(!scans.is_empty() && scans.iter().all(|scan| scan.body["session_id"] == id), "{scans:?}");
     }
 }
+
+#[tokio::test]
+async fn a_reply_is_aborted_only_if_the_client_hangs_up_before_its_last_event() {
+    let stack = Stack::start().await;
+    let format = Format::OpenAiResponses;
+    let events = format.events(&[prose(3000), prose(2000), prose(1000)]);
+    let cases =
+        [(events.len(), "response.completed", "allowed"), (7, "response.output_text.delta", "aborted")];
+    for (index, (sent, awaited, outcome)) in cases.into_iter().enumerate() {
+        stack.model.script(Reply::typed("text/event-stream").chunks(events[..sent].to_vec()).hang());
+        let mut stream = stack.ask_stream(format, "Hello").header("user-agent", CODEX).open().await;
+        stream
+            .read_until(|received| format.parse_stream(received).iter().any(|event| event["type"] == awaited))
+            .await;
+        drop(stream);
+        assert_eq!(stack.service.decision(index).await["outcome"], outcome);
+    }
+}
