@@ -50,7 +50,9 @@ pub fn at_start_of(
                     || starts_a_row(text, &groups[count..]));
             !is_in_table && !is_part_of_more(text, &span) && !is_named_as_id(text, span.start)
         };
-        issued == Issued::Widely && stands_alone() || has_cue(text, &span, &CUES)
+        // Ids are not written in four groups of four, so that layout makes up for a rare range.
+        let is_likely = issued == Issued::Widely || count >= 4 && groups[3].len() == 4;
+        is_likely && stands_alone() || has_cue(text, &span, &CUES)
     };
     // A security code after a card can look like the last group of a longer one, so the common reading wins.
     let (count, _) =

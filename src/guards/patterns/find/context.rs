@@ -66,10 +66,12 @@ pub fn has_cue(text: &str, span: &Range<usize>, cues: &[&str]) -> bool {
     [before(text, span.start), rest_of_line].into_iter().any(|near| {
         let words = words(near);
         // Other scripts inflect their words, or write them without spaces.
-        cues.iter().any(|&cue| {
-            if cue.is_ascii() { words.iter().any(|word| word == cue) } else { near.contains(cue) }
-        })
+        cues.iter().any(|&cue| if cue.is_ascii() { has_phrase(&words, cue) } else { near.contains(cue) })
     })
+}
+
+fn has_phrase(words: &[String], phrase: &str) -> bool {
+    words.windows(phrase.split(' ').count()).any(|row| phrase.split(' ').eq(row))
 }
 
 pub fn before(text: &str, at: usize) -> &str {

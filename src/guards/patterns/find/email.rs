@@ -20,9 +20,9 @@ fn around_at_sign(text: &str, at: usize) -> Option<Range<usize>> {
     let span = at - name.len()..at + 1 + domain.len();
     let is_overwritten = name.len() > 3 && name.bytes().all(|byte| byte == b'X');
     let rest = &text[span.end..];
-    // These are a login for ssh, and a product of matrices.
-    let is_code =
-        name == "git" || rest.starts_with(":~") || rest.starts_with(":/") || domain.starts_with("self.");
+    let is_ssh_login = name == "git" || rest.starts_with(":~") || rest.starts_with(":/");
+    let is_matrix_product = domain.starts_with("self.") || rest.starts_with("()");
+    let is_code = is_ssh_login || is_matrix_product;
     (!name.is_empty() && !is_overwritten && !is_code && !is_in_url_authority(text, span.start))
         .then_some(span)
 }

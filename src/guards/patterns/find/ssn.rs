@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::context::{has_cue, is_in_decimal, is_named_as_id, is_part_of_more};
 
-const CUES: [&str; 4] = ["social", "ssn", "ssns", "taxpayer"];
+const CUES: [&str; 6] = ["national id", "social security", "ssn", "ssns", "tax id", "taxpayer"];
 
 /// The number that begins with the first of these groups of digits.
 pub fn at_start_of(text: &str, groups: &[Range<usize>]) -> Option<Range<usize>> {

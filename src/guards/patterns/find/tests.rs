@@ -160,6 +160,7 @@ fn cards_are_found_as_people_type_them() {
         "‹4111 1111 1111 1111› 003, ‹5555-5555-5555-4444›, ‹3782 822463 10005› and ‹3056 930902 5904›.",
         "‹4111 1111 1111 1111› ‹5555 5555 5555 4444›",
         "‹4111\u{A0}1111\u{A0}1111\u{A0}1111›",
+        "Use ‹6759 6498 2643 8453›, not 6759649826438453.",
         "7,Ann,‹6011111111111117›,2028",
         "{\"n\":‹2223003122003222›}",
         "卡号是‹6205500000000000004›。",
@@ -197,6 +198,8 @@ fn social_security_numbers_need_their_grouping_or_a_cue() {
     assert_finds([
         "‹078-05-1120›, ‹078 05 1120›.",
         "SSN: ‹078051120›",
+        "socialSecurityNumber=‹078051120›, Tax ID: ‹078-05-1120›",
+        "social media post 078051120",
         "078051120 000-05-1120 666-05-1120 978-05-1120 078-00-1120 078-05-0000",
         "+46 078 05 1120, 1-078-05-1120, 078-05-1120-7, 2024-05-1120, 555-123-4567, part no. 078-05-1120",
     ]);
@@ -208,7 +211,7 @@ fn addresses_are_told_from_other_uses_of_the_at_sign() {
         "Write to ‹ann.o'neil+x@mail.example.co.uk›. Or <‹josé@bücher.example›>, '‹a@163.com›'",
         "请联系‹li@example.cn›谢谢 mailto:‹a@example.com›?subject=b a\\n‹b@example.com›--or not",
         "git@example.com:a/b.git me@box.example:~$ icon@2x.png left-pad@1.3.0 a@1.0.0-rc.alpha x@self.weight",
-        "@name @app.route a@b root@localhost [EMAIL_7f3a9c21] XXXXXX@example.com getty@tty1.service",
+        "@name @app.route a@b a@b.sum() root@localhost [EMAIL_7f3a9c21] XXXXXX@example.com getty@tty1.service",
     ]);
 }
 
