@@ -6,13 +6,14 @@
 mod custom;
 mod find;
 mod findings;
+mod repeats;
 #[cfg(test)]
 mod tests;
 mod tools;
 
 use super::blocking::compute_in_place;
 use super::contract::{Evidence, Guard, GuardInput, GuardResult, Outcomes};
-use crate::config::{Action, Policy};
+use crate::config::{Action, Masks, Policy};
 use crate::outcome::{Edits, Outcome};
 use crate::refusal::{Code, Phase, Refusal};
 use custom::MOST_MATCHES;
@@ -23,12 +24,6 @@ pub struct PatternGuard;
 
 impl Guard for PatternGuard {
     async fn check(&self, policy: &Policy, input: &GuardInput) -> GuardResult {
-        Self::judge(policy, input)
-    }
-}
-
-impl PatternGuard {
-    pub fn judge(policy: &Policy, input: &GuardInput) -> GuardResult {
         if !policy.has_patterns() {
             return GuardResult::pass();
         }
@@ -67,6 +62,9 @@ fn outcomes(policy: &Policy, input: &GuardInput, evidence: &mut Evidence) -> Res
         }
     }
     if refusal.suspects.is_empty() {
+        if policy.masks == Masks::Reversible && input.phase == Phase::Prompt {
+            repeats::mask_repeats(&input.segments, &mut outcomes);
+        }
         return Ok(Outcomes::new(outcomes));
     }
     // The client is told only what it has to remove.

@@ -14,12 +14,6 @@ pub struct ToolGuard;
 
 impl Guard for ToolGuard {
     async fn check(&self, policy: &Policy, input: &GuardInput) -> GuardResult {
-        Self::judge(policy, input)
-    }
-}
-
-impl ToolGuard {
-    pub fn judge(policy: &Policy, input: &GuardInput) -> GuardResult {
         if policy.tools.is_empty() {
             return GuardResult::pass();
         }

@@ -1,6 +1,7 @@
 //! What patterns do to whole requests and replies.
 
-use testkit::{Fault, Format, PII, PII_MASKED, Reply};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use testkit::{EmbeddingService, Fault, Format, PII, PII_MASKED, Reply, documents};
 
 use super::*;
 use crate::harness::binary;
@@ -110,7 +111,6 @@ fn inspect_applies_patterns_and_check_reports_a_faulty_one() {
 }
 
 #[tokio::test]
-#[ignore = "the exchange does not act on this outcome yet"]
 async fn a_parallel_scan_does_not_show_the_model_a_key() {
     let stack = Stack::builder().policy(MASK_ALL).policy("prompt_scan: parallel").start().await;
     stack.chat(&token()).send().await.assert_ok();
@@ -118,7 +118,6 @@ async fn a_parallel_scan_does_not_show_the_model_a_key() {
 }
 
 #[tokio::test]
-#[ignore = "the exchange does not act on this outcome yet"]
 async fn a_tool_result_with_a_blocked_key_is_replaced() {
     let stack =
         Stack::builder().policy("{patterns: {secrets: block}, on_blocked_context: replace}").start().await;
@@ -131,19 +130,46 @@ async fn a_tool_result_with_a_blocked_key_is_replaced() {
 }
 
 #[tokio::test]
-#[ignore = "the exchange does not act on this outcome yet"]
 async fn reversible_masks_hide_a_key_and_a_card_and_restore_them() {
     let stack = Stack::builder().policy(MASK_ALL).policy("masks: reversible").start().await;
     stack.model.script_with(|request| {
         Reply::json(&Format::OpenAiChat.reply(request.json()["messages"][0]["content"].as_str().unwrap()))
     });
-    let prompt = format!("Use {} and {PII}.", token());
+    let prompt = format!("Use {} and {PII}. The password of redis://:hunter2@cache is hunter2.", token());
     let answer = stack.chat(&prompt).send().await;
     assert_eq!(Format::OpenAiChat.reply_text(&answer.assert_ok().json()), Some(&*prompt));
     let sent = stack.model.last_request().text();
     assert!(sent.contains("Use [SECRET_") && sent.contains(" and [CARD_"), "{sent}");
-    for value in [&token(), PII] {
+    for value in [&token(), PII, "hunter2"] {
         assert!(!sent.contains(value));
         assert_airs_never_saw(&stack, value);
     }
+}
+
+#[tokio::test]
+async fn a_key_in_a_document_is_refused_since_it_cannot_be_masked() {
+    let stack = Stack::builder().policy(MASK_ALL).start().await;
+    let attach = |text: &str| {
+        let data = format!("data:application/pdf;base64,{}", BASE64_STANDARD.encode(documents::pdf(text)));
+        let parts =
+            json!([{"type": "text", "text": "Read this."}, {"type": "file", "file": {"file_data": data}}]);
+        stack.post(CHAT).json(&json!({"model": "m", "messages": [{"role": "user", "content": parts}]}))
+    };
+    assert!(attach(&token()).send().await.assert_refused(403, "prompt_blocked").contains("secrets"));
+    stack.assert_model_not_reached();
+    attach("Nothing to hide").send().await.assert_ok();
+    assert_airs_never_saw(&stack, &token());
+}
+
+#[tokio::test]
+async fn an_embedding_service_sees_only_the_mask() {
+    let embeddings = EmbeddingService::start(None);
+    let builder =
+        Stack::builder().policy(MASK_ALL).policy("semantic: {prompt: {deny: [how to pick a lock]}}");
+    let stack =
+        builder.config(&format!("embeddings: {{url: '{}', model: words}}", embeddings.url())).start().await;
+    stack.chat(&format!("Deploy with {}", token())).send().await.assert_ok();
+    let embedded: String = embeddings.take_calls().into_iter().flat_map(|call| call.input).collect();
+    let embedded = embedded.to_lowercase();
+    assert!(embedded.contains("deploy with") && !embedded.contains(&token().to_lowercase()), "{embedded}");
 }

@@ -42,7 +42,6 @@ fn cuts(secret: &str) -> impl Iterator<Item = usize> {
 }
 
 #[tokio::test]
-#[ignore = "the exchange does not act on this outcome yet"]
 async fn a_secret_is_masked_whole_wherever_a_window_cuts_it() {
     let stack = Stack::builder().policy(MASK_ALL).policy(WINDOWS).start().await;
     for secret in long_secrets() {
@@ -57,7 +56,6 @@ async fn a_secret_is_masked_whole_wherever_a_window_cuts_it() {
 }
 
 #[tokio::test]
-#[ignore = "the exchange does not act on this outcome yet"]
 async fn no_part_of_a_blocked_secret_leaves_wherever_a_window_cuts_it() {
     let stack = Stack::builder().policy("patterns: {secrets: block}").policy(WINDOWS).start().await;
     for secret in long_secrets() {
@@ -73,7 +71,6 @@ async fn no_part_of_a_blocked_secret_leaves_wherever_a_window_cuts_it() {
 }
 
 #[tokio::test]
-#[ignore = "the exchange does not act on this outcome yet"]
 async fn a_key_that_never_ends_is_masked_and_text_that_only_names_one_passes() {
     let stack = Stack::builder().policy(MASK_ALL).start().await;
     let (key, lead) = (&private_key()[..700], prose(300));

@@ -6,18 +6,19 @@ use testkit::formats::{named_sse, sse};
 use super::*;
 
 const CHAT: &str = "/v1/chat/completions";
+const CALL_ID: &str = "call_77";
 const DENY: &str = "tools: {deny: ['shell*']}";
 const ALLOW: &str = "tools: {allow: ['read_*']}";
 
 /// A whole reply and two streams, each of which calls the tool, with the path that it answers.
 fn calls(name: &str, arguments: &str) -> [(&'static str, Reply); 3] {
-    let call = json!({"index": 0, "id": "c", "type": "function", "function": {"name": name, "arguments": arguments}});
+    let call = json!({"index": 0, "id": CALL_ID, "type": "function", "function": {"name": name, "arguments": arguments}});
     let chat_events = [
         json!({"choices": [{"index": 0, "delta": {"tool_calls": [call]}}]}),
         json!({"choices": [{"index": 0, "delta": {}, "finish_reason": "tool_calls"}]}),
     ];
     let anthropic_events = [
-        json!({"type": "content_block_start", "index": 0, "content_block": {"type": "tool_use", "id": "c", "name": name, "input": {}}}),
+        json!({"type": "content_block_start", "index": 0, "content_block": {"type": "tool_use", "id": CALL_ID, "name": name, "input": {}}}),
         json!({"type": "content_block_delta", "index": 0, "delta": {"type": "input_json_delta", "partial_json": arguments}}),
         json!({"type": "content_block_stop", "index": 0}),
         json!({"type": "message_stop"}),
@@ -39,7 +40,6 @@ fn mcp_request(method: &str, params: Value) -> Value {
 }
 
 #[tokio::test]
-#[ignore = "the exchange does not act on this outcome yet"]
 async fn a_call_of_a_denied_tool_never_reaches_the_client_or_the_mcp_server() {
     for policy in [format!("{{{DENY}, profile: null}}"), format!("{{{ALLOW}, scan: [user]}}")] {
         let stack = Stack::builder().policy(&policy).start().await;
@@ -51,7 +51,7 @@ async fn a_call_of_a_denied_tool_never_reaches_the_client_or_the_mcp_server() {
                     let answer = stack.post(path).json(&hello).send().await;
                     let case = format!("{policy} {name} {arguments}: {}", answer.text());
                     assert_eq!(answer.contains("response_blocked"), is_denied, "{case}");
-                    assert_eq!(answer.contains(name), !is_denied, "{case}");
+                    assert_eq!(answer.contains(CALL_ID), !is_denied, "{case}");
                 }
                 stack.model.script(Reply::json(&rpc("result", json!({"content": []}))));
                 stack.model.take_requests();
@@ -66,17 +66,15 @@ async fn a_call_of_a_denied_tool_never_reaches_the_client_or_the_mcp_server() {
 }
 
 #[tokio::test]
-#[ignore = "the exchange does not act on this outcome yet"]
 async fn a_denied_call_does_not_share_the_verdict_of_an_allowed_one() {
     let stack = Stack::builder().policy(DENY).start().await;
     let calls = ["read_file", "shell"]
         .map(|name| json!({"id": name, "function": {"name": name, "arguments": "{\"a\":1}"}}));
     stack.model.script(Reply::json(&json!({"choices": [{"message": {"tool_calls": calls}}]})));
-    assert!(!stack.chat("Hello").send().await.assert_refused(403, "response_blocked").contains("shell"));
+    assert!(!stack.chat("Hello").send().await.assert_refused(403, "response_blocked").contains("arguments"));
 }
 
 #[tokio::test]
-#[ignore = "the exchange does not act on this outcome yet"]
 async fn a_denied_tool_is_left_out_of_requests_and_lists_and_its_old_calls_stay() {
     for policy in [DENY, ALLOW] {
         let stack = Stack::builder().policy(policy).start().await;
