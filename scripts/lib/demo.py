@@ -117,6 +117,7 @@ policies:
   default:
     profile: {json.dumps(self.options.profile or "mask-block")}
     mask_on_block: true
+    on_blocked_context: replace
     semantic:
       prompt: {{deny: [{json.dumps(demo_scenes.DENIED_TOPIC)}]}}
 """)
@@ -167,7 +168,8 @@ policies:
 
     def invite(self, client: demo_scenes.Client, config: Path, admin_port: int) -> None:
         key = ' -H "authorization: Bearer $UPSTREAM_API_KEY"' if client.key else ""
-        body = shlex.quote(json.dumps(client.request_body(demo_scenes.INJECTION, streamed=False)))
+        message: demo_scenes.Message = {"role": "user", "content": demo_scenes.INJECTION}
+        body = shlex.quote(json.dumps(client.request_body([message], streamed=False)))
         print(
             f"""
 Try it:
