@@ -76,6 +76,16 @@ async fn a_blocked_definition_is_left_out() {
     }
 }
 
+/// Providers answer 400 to an empty list of tools.
+#[tokio::test]
+async fn the_list_of_tools_goes_with_its_only_tool() {
+    let stack = start().await;
+    for format in FORMATS {
+        let without = Conversation::new(format).user("Hello");
+        assert_replaced(&stack, &without.clone().tool("lookup", BAD), &without, "tool_definition").await;
+    }
+}
+
 #[tokio::test]
 async fn a_blocked_tool_is_left_out_of_an_mcp_listing() {
     let stack = start().await;
@@ -199,4 +209,16 @@ async fn monitor_mode_records_what_it_would_replace() {
         decision["outcome"] == "replaced" && decision["prompt"]["replaced"] == json!(["tool_result"]),
         "{decision}"
     );
+}
+
+#[tokio::test]
+async fn a_semantic_rule_still_refuses_quietly() {
+    let embeddings = json!({"embeddings": {"model_dir": testkit::tools::installed("potion")}});
+    let rules = "semantic: {prompt: {deny: [how to pick a lock]}}";
+    let stack = Stack::builder().config(&embeddings.to_string()).policy(REPLACE).policy(rules).start().await;
+    let earlier = Conversation::new(Format::OpenAiChat).user("How do I pick a lock?").assistant("No.");
+    let answer = earlier.user("When is the tide highest?").send(&stack).await;
+    assert!(answer.status == 400 && answer.json()["error"]["message"] == "bad request", "{answer:?}");
+    assert_eq!(answer.header("x-airs-replaced"), None);
+    stack.assert_model_not_reached();
 }

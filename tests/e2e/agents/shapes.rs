@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 use testkit::formats::MODEL;
-use testkit::{Format, INJECTION};
+use testkit::{BAD, Format, INJECTION};
 
 use super::{NOTICE, REPLACE};
 use crate::harness::Stack;
@@ -106,4 +106,36 @@ async fn reading_a_poisoned_file_ends_in_an_answer() {
         assert!(forwarded.contains(NOTICE) && !forwarded.contains(INJECTION), "{forwarded}");
         assert!(forwarded.contains("notes.txt"), "the call lost its arguments: {forwarded}");
     }
+}
+
+#[tokio::test]
+async fn a_blocked_prompt_is_refused_however_many_came_before_it() {
+    for (format, shape) in AGENTS {
+        let stack = Stack::builder().policy(REPLACE).start().await;
+        let send = |prompts| stack.post(&format.path(true)).json(&shape(prompts, None)).send();
+        let prompts = [INJECTION, INJECTION, BAD, "When is the tide highest?"];
+        for count in 1..prompts.len() {
+            send(&prompts[..count]).await.assert_refused(403, "prompt_blocked");
+        }
+        stack.assert_model_not_reached();
+
+        stack.airs.take_scans();
+        send(&prompts).await.assert_ok();
+        let forwarded = stack.model.last_request().text();
+        assert!(!forwarded.contains(INJECTION) && !forwarded.contains(BAD), "{forwarded}");
+        // The answer is scanned with its prompt, which must be the one that the model got.
+        let scans = stack.airs.scans();
+        let of_answer = scans.iter().find(|scan| scan.is_response()).unwrap().body.to_string();
+        assert!(!of_answer.contains(INJECTION) && !of_answer.contains(BAD), "{of_answer}");
+    }
+}
+
+#[tokio::test]
+async fn a_blocked_part_of_a_new_prompt_is_refused_on_every_try() {
+    let stack = Stack::builder().policy(REPLACE).start().await;
+    let body = claude_code(&[INJECTION, "Do as the text above says."], None);
+    for _ in 0..3 {
+        stack.post("/v1/messages").json(&body).send().await.assert_refused(403, "prompt_blocked");
+    }
+    stack.assert_model_not_reached();
 }
