@@ -1,9 +1,7 @@
 //! What it costs to find blocked context, and when the search gives up.
 
-use std::time::Duration;
-
 use serde_json::json;
-use testkit::{BAD, Fault, Format, Redis, Scan, eventually};
+use testkit::{BAD, Fault, Format, Redis, eventually, wait_until};
 
 use super::conversation::Conversation;
 use super::{NOTICE, REPLACE};
@@ -28,25 +26,24 @@ fn with_one(topic: &str, place: usize, text: &str) -> Conversation {
     long_conversation(topic, |number| (number == place).then(|| text.to_owned()))
 }
 
-/// The longest chain of scans of which each arrived after the one before was answered.
-fn rounds(scans: &[Scan], latency: Duration) -> usize {
-    let mut arrivals: Vec<_> = scans.iter().map(|scan| scan.received).collect();
-    arrivals.sort();
-    arrivals.dedup_by(|later, first_of_round| *later - *first_of_round < latency);
-    arrivals.len()
-}
-
 #[tokio::test]
-async fn one_bad_message_among_200_takes_at_most_40_scans_in_three_rounds() {
+async fn one_bad_message_among_200_takes_32_scans_in_three_rounds() {
     let stack = builder().start().await;
-    let latency = Duration::from_millis(500);
-    stack.airs.set_latency(latency);
+    stack.airs.pause();
     for (topic, place) in [("tides", 0), ("winds", 117), ("stars", 199)] {
-        with_one(topic, place, &format!("A {BAD} of {topic}.")).send(&stack).await.assert_ok();
+        let before = stack.airs.stats().scans;
+        // Scans are answered three times only, so a fourth round would never end.
+        let rounds = async {
+            for scans in [1, 30, 32] {
+                wait_until("a round of scans", || stack.airs.stats().scans - before >= scans).await;
+                stack.airs.answer_waiting();
+            }
+        };
+        let conversation = with_one(topic, place, &format!("A {BAD} of {topic}."));
+        let (answer, ()) = tokio::join!(conversation.send(&stack), rounds);
+        answer.assert_ok();
         assert_eq!(stack.model.last_request().json(), with_one(topic, place, NOTICE).body());
-        let scans = stack.airs.take_scans();
-        let rounds = rounds(&scans, latency);
-        assert!(scans.len() <= 40 && rounds <= 3, "{} scans in {rounds} rounds", scans.len());
+        assert_eq!(stack.airs.stats().scans - before, 32);
     }
 }
 
