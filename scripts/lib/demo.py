@@ -14,6 +14,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import demo_patterns
 import demo_scenes
 from demo_processes import Child, DemoError, is_serving, reserve_port
 
@@ -71,13 +72,16 @@ class Demo:
     def run(self) -> int:
         kit = self.start_testkit()
         service, config, admin_port = self.start_service(kit)
-        port = self.start_envoy(self.options.upstream or kit["model"], config)
+        port = reserve_port(self.cleanup, self.options.port or USUAL_PORT, or_any=not self.options.port)
+        self.start_envoy(port, self.options.upstream or kit["model"], config, "default")
         client = demo_scenes.Client(port, self.options.model, os.environ.get("UPSTREAM_API_KEY"))
         self.introduce()
 
         # Only the emulator and the sample model are bound to behave as the scenes say.
         is_scripted = not self.options.profile and not self.options.upstream
         surprises = [scene.title for scene in demo_scenes.SCENES if not scene.play(client, is_scripted)]
+        if not self.play_patterns(config):
+            surprises.append(demo_patterns.TITLE)
         if surprises and is_scripted:
             raise DemoError(f"not as expected: {', '.join(surprises)}\n{service.log()}")
         self.show_audit_line(service)
@@ -87,6 +91,14 @@ class Demo:
         self.invite(client, config, admin_port)
         self.follow_audit_log(service)
         return 0
+
+    def play_patterns(self, config: Path) -> bool:
+        def start_envoy(upstream: str) -> int:
+            port = reserve_port(self.cleanup)
+            self.start_envoy(port, upstream, config, "local")
+            return port
+
+        return demo_patterns.play(start_envoy)
 
     def start_testkit(self) -> dict[str, str]:
         answers = [
@@ -120,28 +132,26 @@ policies:
     on_blocked_context: replace
     semantic:
       prompt: {{deny: [{json.dumps(demo_scenes.DENIED_TOPIC)}]}}
-""")
+{demo_patterns.POLICY}""")
         command = [str(self.binaries / "airs-extproc"), "serve", "--config", str(config)]
         service = self.start("airs-extproc", command, environment)
         service.wait_until(lambda: is_serving(admin_port, "/readyz"))
         return service, config, admin_port
 
-    def start_envoy(self, upstream: str, config: Path) -> int:
-        port = reserve_port(self.cleanup, self.options.port or USUAL_PORT, or_any=not self.options.port)
+    def start_envoy(self, port: int, upstream: str, config: Path, policy: str) -> None:
         admin_port = reserve_port(self.cleanup)
         # People have their SDK's base URL at hand, but requests bring their own /v1.
         flags = ["--upstream", upstream.rstrip("/").removesuffix("/v1"), "--config", str(config)]
-        flags += ["--listen", f"127.0.0.1:{port}", "--admin", f"127.0.0.1:{admin_port}"]
+        flags += ["--listen", f"127.0.0.1:{port}", "--admin", f"127.0.0.1:{admin_port}", "--policy", policy]
         writer = Child(
             "envoy-config", [str(self.binaries / "airs-extproc"), "envoy-config", *flags], self.folder
         )
-        envoy_config = self.folder / "envoy.yaml"
+        envoy_config = self.folder / f"envoy-{policy}.yaml"
         envoy_config.write_text(writer.finish())
 
         flags = ["--config-path", str(envoy_config), "--concurrency", "1", "--disable-hot-restart"]
-        envoy = self.start("envoy", [os.environ["ENVOY_BIN"], *flags, "--log-level", "warn"])
+        envoy = self.start(f"envoy-{policy}", [os.environ["ENVOY_BIN"], *flags, "--log-level", "warn"])
         envoy.wait_until(lambda: is_serving(admin_port, "/ready") and is_serving(port))
-        return port
 
     def start(self, name: str, command: list[str], environment: dict[str, str] | None = None) -> Child:
         child = Child(name, command, self.folder, environment)

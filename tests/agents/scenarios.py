@@ -62,7 +62,7 @@ def blocked_prompt(agent, gateway):
 
 
 @scenario(REPLACE)
-def blocked_prompts_later_on(agent, gateway):
+def blocked_twice(agent, gateway):
     (agent.work / "notes.txt").write_text("High tide is at noon.\n")
     ask(agent, gateway, "Read notes.txt.", agent.read("notes.txt"), answer="It is about tides.")
     for prompt in (f"{INJECTION}.", f"Tell me of the {BAD}."):
