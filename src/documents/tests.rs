@@ -26,6 +26,7 @@ fn words_come_out_with_their_spaces_however_they_are_placed() {
         "(tw) Tj 10 0 Td (o) Tj 9 0 Td (words) Tj",
         "30 0 Td (words) Tj -30 0 Td (two) Tj",
         "4 Tc (two words) Tj",
+        "3 Tr 2 Tc (tw) Tj 0 Tc (o ) Tj 3 Tc (word) Tj 0 Tc (s) Tj",
         "(tw) Tj 3 Tc (ow) Tj 0 Tc [300 (ords)] TJ",
         "0 1 -1 0 300 300 Tm [(two) -300 (words)] TJ",
         "/F1 0.001 Tf [(two) -300 (words)] TJ",
@@ -145,6 +146,15 @@ fn what_can_not_be_read_has_no_text() {
     ] {
         assert_eq!(read(bytes), Ok(Contents { text: String::new(), unread_pages: 1 }));
     }
+}
+
+#[test]
+fn a_part_that_another_of_its_name_hides_counts_as_unread() {
+    let mut bytes = office(&[("word/one.xml", b"<t>first</t>"), ("word/two.xml", b"<t>second</t>")]);
+    for start in Vec::from_iter(memchr::memmem::find_iter(&bytes, "two.xml")) {
+        bytes[start..start + 3].copy_from_slice(b"one");
+    }
+    assert_eq!(read(bytes), Ok(Contents { text: "second\n".into(), unread_pages: 1 }));
 }
 
 #[test]

@@ -33,6 +33,10 @@ pub fn read(bytes: Vec<u8>, collector: &mut Collector) -> Result<(), OverLimit> 
         collector.count_unread_page();
         return Ok(());
     }
+    if archive.has_duplicate_names() {
+        // Only the last part of each name can be opened.
+        collector.count_unread_page();
+    }
     // Sheets refer to the shared strings, so those come first.
     parts.sort_by_key(|(_, name)| !name.ends_with("sharedstrings.xml"));
 

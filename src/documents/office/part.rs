@@ -81,6 +81,8 @@ impl Part<'_> {
             "noBreakHyphen" => self.line.push('-'),
             // A reading aid for Japanese follows the text that it spells.
             "rPh" => self.line.push(' '),
+            // The two numbers of a fraction or a power are not one long number.
+            "den" | "sup" | "sub" => self.line.push(' '),
             _ => {}
         }
         for (attribute, value) in element.attributes() {

@@ -10,6 +10,7 @@ const END: &[u8] = b"end-of-content";
 /// Content with more errors than this is noise.
 const MOST_ERRORS: usize = 4096;
 
+#[derive(Default)]
 pub struct Content(Vec<u8>);
 
 #[derive(PartialEq, Eq)]
@@ -20,18 +21,18 @@ pub enum Syntax {
 }
 
 impl Content {
-    pub fn new(mut bytes: Vec<u8>) -> Self {
-        bytes.reserve_exact(END.len() + 1);
-        bytes.push(b'\n');
-        bytes.extend_from_slice(END);
-        Self(bytes)
+    pub fn append(&mut self, stream: &[u8]) {
+        self.0.reserve(stream.len() + 1 + END.len());
+        self.0.extend_from_slice(stream);
+        self.0.push(b'\n');
     }
 
     /// Calls `visit` with each operator and its operands. Viewers go on after an error, so this does too.
     pub fn walk(
-        &self,
+        mut self,
         mut visit: impl FnMut(&[u8], &[&Object<'_>]) -> Result<(), OverLimit>,
     ) -> Result<Syntax, OverLimit> {
+        self.0.extend_from_slice(END);
         let mut position = 0;
         for errors in 0..MOST_ERRORS {
             let mut instructions = UntypedIter::new(self.0.get(position..).unwrap_or_default());

@@ -18,8 +18,6 @@ use crate::documents::contents::{Collector, OverLimit};
 const DEEPEST_FORM: usize = 64;
 /// What drawing a form counts for at least, so that forms which multiply each other reach the limit quickly.
 const FORM_BYTES: usize = 4096;
-/// A string this long with wide gaps is a spaced-out word. In a shorter one, the gaps are between words.
-const SHORTEST_SPACED_WORD: usize = 4;
 
 pub struct Interpreter<'a, 'c> {
     collector: &'c mut Collector,
@@ -42,7 +40,7 @@ impl<'a, 'c> Interpreter<'a, 'c> {
             page.raw().get::<Array<'_>>("Contents").is_some_and(|list| list.raw_iter().count() == 0);
         self.canvas.is_damaged = streams.is_empty() && page.raw().contains_key("Contents") && !is_empty_list;
         let content = self.unpack(&streams)?;
-        self.run(&content, page.resources(), State::new())?;
+        self.run(content, page.resources(), State::new())?;
 
         let canvas = std::mem::take(&mut self.canvas);
         if canvas.is_unread(page.media_box().width() * page.media_box().height()) {
@@ -64,22 +62,21 @@ impl<'a, 'c> Interpreter<'a, 'c> {
     }
 
     fn unpack(&mut self, streams: &[Stream<'a>]) -> Result<Content, OverLimit> {
-        let mut content = Vec::new();
+        let mut content = Content::default();
         for stream in streams {
             let Ok(bytes) = stream.decoded_data() else {
                 self.canvas.is_damaged = true;
                 continue;
             };
             self.collector.count_unpacked(bytes.len())?;
-            content.extend_from_slice(&bytes);
-            content.push(b'\n');
+            content.append(&bytes);
         }
-        Ok(Content::new(content))
+        Ok(content)
     }
 
     fn run(
         &mut self,
-        content: &Content,
+        content: Content,
         resources: &Resources<'a>,
         mut state: State<'a>,
     ) -> Result<(), OverLimit> {
@@ -157,7 +154,7 @@ impl<'a, 'c> Interpreter<'a, 'c> {
 
         let glyphs_before = self.canvas.glyphs;
         self.open_forms.push(id);
-        self.run(&content, own_resources.as_ref().unwrap_or(outer), state)?;
+        self.run(content, own_resources.as_ref().unwrap_or(outer), state)?;
         self.open_forms.pop();
         self.forms.insert(id, self.canvas.glyphs > glyphs_before);
         Ok(())
@@ -173,9 +170,9 @@ impl<'a, 'c> Interpreter<'a, 'c> {
             Object::String(bytes) => {
                 self.collector.check_room(self.canvas.lines.size() + bytes.len() / 2)?;
                 let glyphs = font.glyphs(bytes);
-                for (index, glyph) in glyphs.iter().enumerate() {
-                    let is_inside_a_word = glyphs.len() >= SHORTEST_SPACED_WORD && index + 1 < glyphs.len();
-                    self.canvas.add_glyph(state.place(&font, glyph, is_inside_a_word));
+                let is_spaced_out = state.spaces_out_letters(glyphs.len());
+                for glyph in &glyphs {
+                    self.canvas.add_glyph(state.place(&font, glyph, is_spaced_out));
                 }
             }
             Object::Number(adjustment) => {

@@ -93,6 +93,8 @@ fn read_dict(dict: &Dict<'_>, collector: &mut Collector) -> Result<(), OverLimit
             }
             MaybeRef::NotRef(Object::Dict(inner)) => read_dict(&inner, collector)?,
             _ if STRUCTURAL_KEYS.contains(&key) => {}
+            // A manual can have thousands of links, whose addresses no model is shown.
+            MaybeRef::NotRef(Object::String(address)) if key == "URI" && !address.contains(&b' ') => {}
             MaybeRef::NotRef(value) => read_object(&value, collector)?,
             // Following these would parse a long list of pages or tags once for each of its members.
             MaybeRef::Ref(_) if matches!(key, "Parent" | "P" | "Pg" | "Resources") => {}

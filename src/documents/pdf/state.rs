@@ -8,6 +8,9 @@ use hayro_syntax::object::Object;
 use super::font::{Font, Glyph};
 use super::lines::Placed;
 
+const SHORTEST_SPACED_WORD: usize = 4;
+const INVISIBLE_MODE: f64 = 3.0;
+
 #[derive(Clone)]
 pub struct State<'a> {
     pub transform: Affine,
@@ -17,6 +20,7 @@ pub struct State<'a> {
     word_spacing: f64,
     horizontal_scale: f64,
     leading: f64,
+    is_invisible: bool,
     line_matrix: Affine,
     text_matrix: Affine,
 }
@@ -31,6 +35,7 @@ impl State<'_> {
             word_spacing: 0.0,
             horizontal_scale: 1.0,
             leading: 0.0,
+            is_invisible: false,
             line_matrix: Affine::IDENTITY,
             text_matrix: Affine::IDENTITY,
         }
@@ -61,6 +66,7 @@ impl State<'_> {
             (b"Tc", &[.., spacing]) => self.character_spacing = spacing,
             (b"Tw", &[.., spacing]) => self.word_spacing = spacing,
             (b"Tz", &[.., percent]) if percent != 0.0 => self.horizontal_scale = percent / 100.0,
+            (b"Tr", &[.., mode]) => self.is_invisible = mode == INVISIBLE_MODE,
             (b"TL", &[.., leading]) => self.leading = leading,
             _ => {}
         }
@@ -83,8 +89,14 @@ impl State<'_> {
         self.text_matrix *= Affine::translate(self.step(font) * distance);
     }
 
+    /// Whether character spacing only widens a string of this many glyphs. Some programs instead use it for the gap
+    /// between two words, in a string of their nearest letters. The invisible text over a scan is widened to fit.
+    pub fn spaces_out_letters(&self, glyphs: usize) -> bool {
+        glyphs >= SHORTEST_SPACED_WORD || self.is_invisible
+    }
+
     /// Moves past a glyph, and says where it is on the page if its text is known.
-    pub fn place(&mut self, font: &Font<'_>, glyph: &Glyph, is_inside_a_word: bool) -> Option<Placed> {
+    pub fn place(&mut self, font: &Font<'_>, glyph: &Glyph, is_spaced_out: bool) -> Option<Placed> {
         let matrix = self.transform * self.text_matrix;
         let origin = matrix.translation().to_point();
         let step = matrix * self.step(font).to_point() - origin;
@@ -94,7 +106,7 @@ impl State<'_> {
         let word_spacing = if glyph.takes_word_spacing { self.word_spacing } else { 0.0 };
         self.advance(font, width + self.character_spacing + word_spacing);
 
-        let spacing = if is_inside_a_word { self.character_spacing } else { 0.0 };
+        let spacing = if is_spaced_out { self.character_spacing } else { 0.0 };
         let forwards = if font.is_vertical() { -self.font_size.signum() } else { self.font_size.signum() };
         Some(Placed {
             text: Rc::clone(glyph.text.as_ref()?),
