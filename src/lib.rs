@@ -13,7 +13,6 @@ pub mod cli;
 #[doc(hidden)]
 pub mod config;
 mod crypto;
-#[allow(dead_code, unused_imports)]
 mod documents;
 #[doc(hidden)]
 pub mod envoy;

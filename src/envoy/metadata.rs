@@ -66,6 +66,7 @@ impl IntoKind for Option<PhaseRecord> {
                 scans,
                 billed_characters,
                 cache_hits,
+                unread_pages,
                 wait_ms,
                 semantic,
                 replaced,

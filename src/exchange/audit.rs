@@ -221,6 +221,7 @@ impl PhaseAudit {
         total.scans = total.scans.saturating_add(evidence.scans);
         total.billed_characters += evidence.billed_characters;
         total.cache_hits = total.cache_hits.saturating_add(evidence.cache_hits);
+        total.unread_pages = total.unread_pages.saturating_add(evidence.unread_pages);
         total.semantic = total.semantic.take().or(evidence.semantic);
     }
 
@@ -265,6 +266,7 @@ impl PhaseAudit {
             scans: self.total.scans,
             billed_characters: self.total.billed_characters,
             cache_hits: self.total.cache_hits,
+            unread_pages: self.total.unread_pages,
             wait_ms: milliseconds(self.waited),
             semantic: self.total.semantic.clone(),
             replaced: self.replaced.iter().map(|&kind| kind.to_owned()).collect(),

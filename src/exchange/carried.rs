@@ -18,7 +18,7 @@ const MAX_TEXTS: usize = 2048;
 pub struct Carried {
     /// The newest user text, with its masks.
     pub prompt: Option<String>,
-    /// With `grounding`: the newest turn's tool results and attached texts, with their masks.
+    /// With `grounding`: the newest turn's documents, tool results and attached texts, with their masks.
     pub grounding: Option<String>,
     /// The fingerprints of texts that have passed and that the reply will repeat.
     pub passed: HashSet<blake3::Hash>,
@@ -29,7 +29,7 @@ pub struct Carried {
 
 impl Carried {
     pub fn keep(&mut self, segments: &[Segment], outcomes: &Outcomes, policy: &Policy, format: &Format) {
-        let (mut prompt, mut grounding) = (Vec::new(), String::new());
+        let (mut prompt, mut grounding) = (Vec::new(), outcomes.document_text.clone());
         let mut earlier_prompt = None;
         for (index, segment) in segments.iter().enumerate() {
             if *outcomes.of(index) == Outcome::Block {

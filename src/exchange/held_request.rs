@@ -14,7 +14,7 @@ use super::message::{Headers, Wiring};
 use super::request_reader::RequestBody;
 use super::unreadable;
 use crate::budget::Lease;
-use crate::config::History;
+use crate::config::{History, OnBlockedContext};
 use crate::formats::{Extraction, Operation};
 use crate::guards::Outcomes;
 use crate::json;
@@ -54,6 +54,9 @@ impl HeldRequest {
                 audit.note(Exemption::OutOfScope);
             }
             unreadable::check_parts(&mut frame.extraction, context, audit)?;
+            if context.policy.on_blocked_context == OnBlockedContext::Replace {
+                frame.age_resent_documents();
+            }
             hold.add(frame, now)?;
         }
         if lacks_prompt {

@@ -26,6 +26,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 mod unreadable;
+mod upload;
 mod workload;
 
 use std::sync::Arc;

@@ -6,6 +6,7 @@ use super::context::RequestContext;
 use super::exemption::Exemption;
 use super::hold::{ParsedFrame, Syntax};
 use super::message::{Headers, Wiring};
+use super::upload::Upload;
 use crate::budget::Lease;
 use crate::formats::mcp::{self, Role};
 use crate::formats::{Endpoint, Operation};
@@ -41,11 +42,17 @@ pub fn read(
     }
     charset::check_declared(&headers.list("content-type"))?;
     lease.resize(bytes.len() * COPIES_IN_MEMORY)?;
-    let syntax = if form::is_form(headers.get("content-type"), &bytes) { Syntax::Form } else { Syntax::Json };
-    if syntax == Syntax::Form && charset::is_legacy_code_page(&percent_decode(&bytes).collect::<Vec<_>>()) {
-        return Err(Refusal::unreadable("the form seems to be in a legacy code page; send UTF-8"));
-    }
-    let body = read_document(context, bytes, syntax)?;
+    let body = if let Some(upload) = Upload::of(context, headers, &bytes) {
+        let (frames, model) = upload.read(headers, bytes)?;
+        RequestBody { frames, model, unstreamed: None }
+    } else if form::is_form(headers.get("content-type"), &bytes) {
+        if charset::is_legacy_code_page(&percent_decode(&bytes).collect::<Vec<_>>()) {
+            return Err(Refusal::unreadable("the form seems to be in a legacy code page; send UTF-8"));
+        }
+        read_document(context, bytes, Syntax::Form)?
+    } else {
+        read_document(context, bytes, Syntax::Json)?
+    };
 
     // Token ids decode to more than the body's size, and JSON in a string has a range for each string in it.
     let fields = || body.frames.iter().flat_map(|frame| &frame.extraction.fields);
@@ -57,7 +64,7 @@ pub fn read(
 
 fn decompress(headers: &Headers, body: Vec<u8>, limit: usize) -> Result<Vec<u8>, Refusal> {
     if body.len() > limit {
-        return Err(Code::TooLarge.into());
+        return Err(Refusal::because(Code::TooLarge, "it has more than limits.request_bytes"));
     }
     if body.is_empty() {
         return Ok(body);

@@ -6,7 +6,6 @@ pub mod charset;
 pub mod compression;
 pub(crate) mod detect;
 pub(crate) mod form;
-#[allow(dead_code)]
 pub(crate) mod multipart;
 pub mod sse;
 

@@ -26,7 +26,6 @@ pub struct Multipart {
 
 #[derive(Debug, Default)]
 pub struct Part {
-    pub headers: Range<usize>,
     pub content: Range<usize>,
     pub name: String,
     pub filename: Option<String>,
@@ -114,11 +113,7 @@ fn read_part(body: &[u8], span: Range<usize>) -> Result<Part, Refusal> {
             None => return Err(malformed("has a part whose headers do not end")),
         }
     };
-    let mut part = Part {
-        headers: span.start..span.start + header_length,
-        content: span.start + content_offset..span.end,
-        ..Part::default()
-    };
+    let mut part = Part { content: span.start + content_offset..span.end, ..Part::default() };
     let mut names = Vec::new();
     for line in charset::decode_utf8(&bytes[..header_length]).split_terminator("\r\n") {
         let (name, value) = line.split_once(':').unwrap_or_default();

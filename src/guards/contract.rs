@@ -59,6 +59,8 @@ pub struct Outcomes {
     pub(super) failed_open: bool,
     /// For the documents that were judged with the input.
     pub(super) documents: Vec<DocumentOutcome>,
+    /// With `grounding`: the start of the text of the newest turn's clean documents.
+    pub(crate) document_text: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,8 +84,11 @@ pub struct Evidence {
     pub billed_characters: u64,
     pub cache_hits: u32,
     pub semantic: Option<SemanticMatch>,
-    /// After a refusal: the segments among which the finding lies, as far as the guard knows.
+    /// After a refusal: the segments among which the finding lies, as far as the guard knows. The documents that
+    /// were judged with them are numbered on from the last segment.
     pub suspects: Vec<usize>,
+    /// The pages of documents that are pictures or could not be read.
+    pub unread_pages: u32,
     /// The segments that were blocked from memory, with no scan.
     pub remembered_blocks: Vec<usize>,
     /// The report of the scan that decided comes first.
@@ -121,7 +126,7 @@ impl GuardResult {
 
 impl Outcomes {
     pub(super) fn new(by_segment: Vec<Outcome>) -> Self {
-        Self { by_segment, failed_open: false, documents: Vec::new() }
+        Self { by_segment, failed_open: false, documents: Vec::new(), document_text: String::new() }
     }
 
     /// The outcome of the input's segment at `index`.

@@ -3,7 +3,7 @@
 use super::{Choices, contains};
 use crate::framing::multipart::split;
 
-/// A body that is accepted has no byte outside its parts, and a forgiving server finds the same parts in it.
+/// In a body that is accepted, a forgiving server finds the same parts and nothing more.
 pub fn multipart(input: &[u8]) {
     let (mut choices, payload) = Choices::split(input);
     // Any header must give an answer, not a panic.
@@ -25,18 +25,12 @@ pub fn multipart(input: &[u8]) {
 
 fn compare_with_a_forgiving_server(content_type: &str, body: &[u8]) {
     let Ok(multipart) = split(content_type, body) else { return };
-    let mut pieces = vec![multipart.preamble.clone()];
-    pieces.extend(multipart.parts.iter().flat_map(|part| [part.headers.clone(), part.content.clone()]));
-    pieces.push(multipart.epilogue.clone());
-    assert_eq!((multipart.preamble.start, multipart.epilogue.end), (0, body.len()));
-    for pair in pieces.windows(2) {
-        let between = String::from_utf8_lossy(&body[pair[0].end..pair[1].start]).replace("\r\n", "");
-        assert!(["", "--cut", "--cut--"].contains(&between.as_str()));
-    }
-
     // This server cuts at the boundary wherever it stands, and takes a bare line feed for a line's end.
     let cuts: Vec<_> = memchr::memmem::find_iter(body, "--cut").collect();
     assert_eq!(cuts.len(), multipart.parts.len() + 1);
+    assert!(matches!(&body[multipart.preamble.end..cuts[0]], b"" | b"\r\n"));
+    assert_eq!(&body[cuts[cuts.len() - 1]..multipart.epilogue.start], b"--cut--");
+    assert_eq!((multipart.preamble.start, multipart.epilogue.end), (0, body.len()));
     for (pair, part) in cuts.windows(2).zip(&multipart.parts) {
         let mut lines = body[pair[0]..pair[1]].split_inclusive(|&byte| byte == b'\n');
         lines.find(|line| matches!(line, [b'\n'] | [b'\r', b'\n'])).unwrap();

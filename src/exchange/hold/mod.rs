@@ -10,6 +10,7 @@ mod frame;
 mod message_place;
 mod parsed;
 mod release;
+mod resent;
 mod texts;
 mod wholes;
 mod window_clock;
@@ -31,6 +32,8 @@ pub use texts::Scan;
 use texts::Texts;
 use wholes::Wholes;
 use window_clock::WindowClock;
+
+const MOST_TEXTS_BESIDE_LINES: usize = 8;
 
 /// When held frames are judged and released.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -167,8 +170,13 @@ impl Hold {
 
     /// Adds to a refusal of the running scan the lines of a batch among which its finding lies.
     pub fn name_batch_lines(&self, refusal: Refusal, suspects: &[usize]) -> Refusal {
-        let line = |position: Option<&usize>| self.frame_in_scan(*position?)?.batch_line_id.as_deref();
-        let lines = match (line(suspects.iter().min()), line(suspects.iter().max())) {
+        let line = |position: &usize| self.frame_in_scan(*position)?.batch_line_id.as_deref();
+        let mut suspects = suspects.to_vec();
+        suspects.sort_unstable();
+        // A few texts of an upload, such as the file's name, stand before or after its lines.
+        let first = suspects.iter().take(MOST_TEXTS_BESIDE_LINES).find_map(line);
+        let last = suspects.iter().rev().take(MOST_TEXTS_BESIDE_LINES).find_map(line);
+        let lines = match (first, last) {
             (Some(first), Some(last)) if first == last => format!("in the line with the id {first}"),
             (Some(first), Some(last)) => format!("in the lines from {first} to {last}"),
             _ => return refusal,

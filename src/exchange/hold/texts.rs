@@ -242,9 +242,13 @@ impl Texts {
         Some(Scan { segments, documents })
     }
 
-    /// The index among the whole texts of the running scan's segment at `position`.
+    /// The index among the whole texts of the running scan's segment at `position`. Its documents come last.
     pub fn whole_in_scan(&self, position: usize) -> Option<usize> {
-        match self.in_scan.as_ref()?.get(position)? {
+        let segments = self.in_scan.as_ref()?;
+        if position >= segments.len() {
+            return self.documents_in_scan.get(position - segments.len()).copied();
+        }
+        match &segments[position] {
             InScan::Whole { index } => Some(*index),
             InScan::Window { .. } => None,
         }

@@ -7,8 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::StreamExt;
-use futures_util::stream::FuturesOrdered;
+use futures_util::future::try_join_all;
 use tokio::time::{Instant, timeout};
 
 use super::contract::{DocumentOutcome, Evidence, GuardInput, GuardResult};
@@ -16,7 +15,7 @@ use crate::budget::Lease;
 use crate::config::Policy;
 use crate::documents::{Contents, MOST_CHILDREN, MOST_TEXT_BYTES, extract};
 use crate::outcome::Outcome;
-use crate::refusal::{Code, Refusal};
+use crate::refusal::{Code, Phase, Refusal};
 use crate::segment::{Age, Kind, Segment, Tool};
 pub(super) use verdicts::DocumentVerdicts;
 use verdicts::{Finding, Key, Verdict};
@@ -27,6 +26,8 @@ const TIME_TO_READ: Duration = Duration::from_secs(9);
 const TIME_TO_WAIT: Duration = Duration::from_secs(4);
 /// Text is in memory as a segment, as the copy that an earlier guard has edited, and as scans.
 const COPIES_IN_MEMORY: usize = 3;
+/// AIRS takes 100,000 characters of context.
+const MOST_CONTEXT_BYTES: usize = 400_000;
 
 /// A PDF or an Office file in a body.
 #[derive(Clone, Debug)]
@@ -46,8 +47,16 @@ pub(super) struct DocumentRun<'a> {
     /// One for each document. A file that comes twice has the same key twice.
     keys: Vec<Key>,
     verdicts: HashMap<Key, Verdict>,
-    /// The documents whose text was appended to the input's segments, in that order, with their unread pages.
-    appended: Vec<(Key, u32)>,
+    /// In the order in which their text was appended to the input's segments.
+    appended: Vec<Appended>,
+    /// With `grounding`: the start of each text of the newest turn.
+    context: Vec<(Key, String)>,
+}
+
+#[derive(Clone, Copy)]
+struct Appended {
+    document: usize,
+    unread_pages: u32,
 }
 
 impl<'a> DocumentRun<'a> {
@@ -65,7 +74,16 @@ impl<'a> DocumentRun<'a> {
             cache.key(&circumstances, &document.bytes)
         };
         let keys = documents.iter().map(key).collect();
-        Self { cache, policy, input, documents, keys, verdicts: HashMap::new(), appended: Vec::new() }
+        Self {
+            cache,
+            policy,
+            input,
+            documents,
+            keys,
+            verdicts: HashMap::new(),
+            appended: Vec::new(),
+            context: Vec::new(),
+        }
     }
 
     /// `judge` runs the guards, once, on the input with the text of the unknown documents appended.
@@ -78,8 +96,8 @@ impl<'a> DocumentRun<'a> {
         let _claim = timeout(TIME_TO_WAIT, self.cache.claim(&self.keys)).await;
         self.verdicts = self.keys.iter().filter_map(|key| Some((*key, self.cache.get(key)?))).collect();
         let cache_hits = self.verdicts.len() as u32;
-        if let Some(finding) = self.refusing_finding() {
-            let evidence = Evidence { cache_hits, ..finding.evidence.clone() };
+        if let Some((suspect, finding)) = self.refusing_finding() {
+            let evidence = Evidence { cache_hits, suspects: vec![suspect], ..finding.evidence.clone() };
             return (GuardResult { ruling: Err(finding.refusal.clone()), evidence }, Vec::new());
         }
         let mut result = match self.with_unknown_text(deadline, &mut lease).await {
@@ -96,38 +114,63 @@ impl<'a> DocumentRun<'a> {
         deadline: Instant,
         lease: &mut Lease,
     ) -> Result<GuardInput, Refusal> {
-        let mut seen: HashSet<Key> = self.verdicts.keys().copied().collect();
-        let unknown: Vec<usize> =
-            (0..self.keys.len()).filter(|&index| seen.insert(self.keys[index])).collect();
+        let mut seen = HashSet::new();
+        let mut wanted = Vec::new();
+        for (index, key) in self.keys.iter().enumerate() {
+            // The cache keeps no text, so a known document is read again if the reply's scans need it.
+            if (!self.verdicts.contains_key(key) || self.is_context(index)) && seen.insert(key) {
+                wanted.push(index);
+            }
+        }
         let mut segments = self.input.segments.clone();
         let mut text_bytes = 0;
         // A body with many documents takes turns with the others, instead of filling the queue.
-        for turn in unknown.chunks(MOST_CHILDREN) {
-            let mut reading = FuturesOrdered::new();
-            for &index in turn {
-                reading.push_back(extract(&self.documents[index].bytes, deadline));
-            }
-            for &index in turn {
-                let Some(contents) = reading.next().await else { break };
-                let Contents { text, unread_pages } = contents?;
-                text_bytes += text.len();
+        for turn in wanted.chunks(MOST_CHILDREN) {
+            let reading = turn.iter().map(|&index| extract(&self.documents[index].bytes, deadline));
+            for (&index, contents) in turn.iter().zip(try_join_all(reading).await?) {
+                text_bytes += contents.text.len();
                 if text_bytes > MOST_TEXT_BYTES {
                     let reason =
                         format!("the documents have more than {} MiB of text", MOST_TEXT_BYTES >> 20);
                     return Err(Refusal::because(Code::TooLarge, reason));
                 }
-                lease.grow(text.len() * COPIES_IN_MEMORY)?;
-                if text.is_empty() {
-                    let verdict =
-                        if unread_pages > 0 { Verdict::Unreadable } else { Verdict::Clean { unread_pages } };
-                    self.remember(self.keys[index], verdict);
-                } else {
-                    segments.push(self.documents[index].segment(text));
-                    self.appended.push((self.keys[index], unread_pages));
-                }
+                lease.grow(contents.text.len() * COPIES_IN_MEMORY)?;
+                segments.extend(self.take_contents(index, contents));
             }
         }
         Ok(self.input_with(segments))
+    }
+
+    /// Returns the segment to judge, if the document needs one.
+    fn take_contents(
+        &mut self,
+        document: usize,
+        Contents { text, unread_pages }: Contents,
+    ) -> Option<Segment> {
+        let key = self.keys[document];
+        if self.is_context(document) {
+            self.context.push((key, text[..text.floor_char_boundary(MOST_CONTEXT_BYTES)].to_owned()));
+        }
+        if self.verdicts.contains_key(&key) {
+            return None;
+        }
+        if text.is_empty() {
+            let is_blank = unread_pages == 0;
+            self.remember(
+                key,
+                if is_blank { Verdict::Clean { unread_pages } } else { Verdict::Unreadable { unread_pages } },
+            );
+            return None;
+        }
+        self.appended.push(Appended { document, unread_pages });
+        Some(self.documents[document].segment(text))
+    }
+
+    /// Whether the reply is to be checked against this document.
+    fn is_context(&self, document: usize) -> bool {
+        self.policy.grounding
+            && self.input.phase == Phase::Prompt
+            && self.documents[document].age == Age::Newest
     }
 
     fn learn_from(&mut self, result: &GuardResult) {
@@ -135,27 +178,27 @@ impl<'a> DocumentRun<'a> {
             let evidence = Evidence {
                 scans: 0,
                 billed_characters: 0,
-                cache_hits: 0,
-                suspects: Vec::new(),
+                remembered_blocks: Vec::new(),
                 ..result.evidence.clone()
             };
             Verdict::Blocked(Arc::new(Finding { refusal, evidence }))
         };
         let code = self.input.phase.blocked();
-        for (index, (key, unread_pages)) in
-            (self.input.segments.len()..).zip(std::mem::take(&mut self.appended))
-        {
+        let in_a_document = || Refusal::because(code, "the finding is in a document");
+        let segments = self.input.segments.len()..;
+        for (segment, Appended { document, unread_pages }) in segments.zip(self.appended.clone()) {
+            let key = self.keys[document];
             let outcomes = match &result.ruling {
                 Ok(outcomes) => outcomes,
                 Err(refusal) => {
-                    if refusal.code == code && result.evidence.suspects == [index] {
-                        self.remember(key, blocked(refusal.clone()));
+                    if refusal.code == code && result.evidence.suspects == [segment] {
+                        self.remember(key, blocked(in_a_document()));
                     }
                     continue;
                 }
             };
-            match outcomes.of(index) {
-                Outcome::Block => self.remember(key, blocked(code.into())),
+            match outcomes.of(segment) {
+                Outcome::Block => self.remember(key, blocked(in_a_document())),
                 Outcome::Edit(edits) if !edits.ranges().is_empty() => {
                     let reason = "a document needs a mask, which can't be applied to it";
                     self.remember(key, blocked(Refusal::because(code, reason)));
@@ -176,36 +219,58 @@ impl<'a> DocumentRun<'a> {
 
     /// Takes the appended segments out of the result again.
     fn conclude(self, mut result: GuardResult) -> (GuardResult, Vec<DocumentOutcome>) {
-        let own_segments = self.input.segments.len();
-        result.evidence.suspects.retain(|&index| index < own_segments);
-        let Ok(outcomes) = &mut result.ruling else { return (result, Vec::new()) };
-        outcomes.by_segment.truncate(own_segments);
-        if let Some(finding) = self.refusing_finding() {
+        let (own_segments, evidence) = (self.input.segments.len(), &mut result.evidence);
+        evidence.remembered_blocks.retain(|&segment| segment < own_segments);
+        for suspect in evidence.suspects.iter_mut().filter(|suspect| **suspect >= own_segments) {
+            if let Some(appended) = self.appended.get(*suspect - own_segments) {
+                *suspect = own_segments + appended.document;
+            }
+        }
+        if let Some((suspect, finding)) = self.refusing_finding() {
+            evidence.suspects = vec![suspect];
             result.ruling = Err(finding.refusal.clone());
             return (result, Vec::new());
         }
-        let mut outcomes = Vec::new();
+        let Ok(outcomes) = &mut result.ruling else { return (result, Vec::new()) };
+        outcomes.by_segment.truncate(own_segments);
+        outcomes.document_text = self.clean_context();
+
+        let mut of_documents = Vec::new();
         for key in &self.keys {
-            outcomes.push(match self.verdicts.get(key) {
-                Some(&Verdict::Clean { unread_pages }) => DocumentOutcome::Pass { unread_pages },
-                Some(Verdict::Unreadable) => DocumentOutcome::Unreadable,
-                Some(Verdict::Blocked(finding)) => {
-                    result.evidence.detectors.extend(finding.evidence.detectors.iter().cloned());
-                    DocumentOutcome::Block
+            let (outcome, unread_pages) = match self.verdicts.get(key) {
+                Some(&Verdict::Clean { unread_pages }) => {
+                    (DocumentOutcome::Pass { unread_pages }, unread_pages)
                 }
-                None => DocumentOutcome::Block,
-            });
+                Some(&Verdict::Unreadable { unread_pages }) => (DocumentOutcome::Unreadable, unread_pages),
+                Some(Verdict::Blocked(finding)) => {
+                    evidence.detectors.extend(finding.evidence.detectors.iter().cloned());
+                    (DocumentOutcome::Block, 0)
+                }
+                None => (DocumentOutcome::Block, 0),
+            };
+            of_documents.push(outcome);
+            evidence.unread_pages = evidence.unread_pages.saturating_add(unread_pages);
         }
-        (result, outcomes)
+        (result, of_documents)
     }
 
-    /// The finding in the first blocked document that can't be taken out of its body.
-    fn refusing_finding(&self) -> Option<&Finding> {
-        for (key, document) in self.keys.iter().zip(self.documents) {
+    fn clean_context(&self) -> String {
+        let mut context = String::new();
+        for (key, text) in &self.context {
+            if matches!(self.verdicts.get(key), Some(Verdict::Clean { .. })) {
+                context.push_str(&text[..text.floor_char_boundary(MOST_CONTEXT_BYTES - context.len())]);
+            }
+        }
+        context
+    }
+
+    /// The first blocked document that can't be taken out of its body: its number as a suspect, and the finding.
+    fn refusing_finding(&self) -> Option<(usize, &Finding)> {
+        for (index, (key, document)) in self.keys.iter().zip(self.documents).enumerate() {
             if let Some(Verdict::Blocked(finding)) = self.verdicts.get(key)
                 && self.input_with(vec![document.segment(String::new())]).replaceable(self.policy) != [true]
             {
-                return Some(finding);
+                return Some((self.input.segments.len() + index, finding));
             }
         }
         None

@@ -33,7 +33,7 @@ pub struct DocumentVerdicts {
 #[derive(Clone)]
 pub enum Verdict {
     Clean { unread_pages: u32 },
-    Unreadable,
+    Unreadable { unread_pages: u32 },
     Blocked(Arc<Finding>),
 }
 
