@@ -6,7 +6,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from . import chart, growth, overhead, quota
+from . import chart, documents, growth, overhead, quota
 from .gateways import Mocks, bare_envoy, litellm, lua, ours
 from .processes import InvalidRun
 from .report import Report
@@ -19,6 +19,7 @@ SCENARIOS = {
     "stream": quota.stream,
     "memory": growth.memory,
     "scaling": growth.scaling,
+    "documents": documents.documents,
 }
 
 

@@ -1,10 +1,10 @@
 # shellcheck shell=bash
 # The load generator and the peers of scripts/bench. Source scripts/lib/tools.sh first.
 
-# h2load and nginx with LuaJIT, unpacked from Debian or Ubuntu packages into .tools/peers. Needs no root.
+# h2load, pdftotext and nginx with LuaJIT, unpacked from Debian or Ubuntu packages into .tools/peers. Needs no root.
 install_peers() {
   local packages=(nghttp2-client nginx libnginx-mod-http-ndk libnginx-mod-http-lua
-    lua-cjson lua-resty-core lua-resty-lrucache)
+    lua-cjson lua-resty-core lua-resty-lrucache poppler-utils)
   install_once peers "${packages[*]}" unpack_debs "$TOOLS/peers" "${packages[@]}"
 }
 
