@@ -2,6 +2,8 @@
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Api {
+    A2aRest,
+    A2aRpc,
     Anthropic,
     Bedrock,
     Gemini,

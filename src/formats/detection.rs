@@ -2,7 +2,7 @@
 
 use super::format::{Format, Operation};
 use super::{
-    anthropic, bedrock, gemini, generic, json_rpc, mcp, ollama, openai_chat, openai_completions,
+    a2a, anthropic, bedrock, gemini, generic, json_rpc, mcp, ollama, openai_chat, openai_completions,
     openai_embeddings, openai_responses,
 };
 use crate::json::Value;
@@ -23,7 +23,8 @@ pub static FORMATS: [&Format; 10] = [
 
 /// `FORMATS` is exported with its length, so later formats are listed here.
 fn all() -> impl Iterator<Item = &'static Format> {
-    FORMATS.into_iter().chain([&json_rpc::FORMAT])
+    // A2A comes before MCP, with which it shares the names of some methods.
+    [&a2a::RPC, &a2a::REST].into_iter().chain(FORMATS).chain([&json_rpc::FORMAT])
 }
 
 /// Takes a path in lower case.

@@ -36,7 +36,7 @@ impl Endpoint {
         if self.is_known && (self.format.has_input)(body) {
             // The path's server will read that input, so no other field may change how we read it.
         } else if let Some(format) = detection::by_request(body) {
-            let generates = !format.is_json_rpc() && !(self.is_known && self.operation == Operation::Other);
+            let generates = !format.is_action() && !(self.is_known && self.operation == Operation::Other);
             self.change_to(format, if generates { Operation::Generate } else { Operation::Other });
         } else if let Some(format) = envelope::read_request(&mut reader, body) {
             let generates = self.operation == Operation::Generate;

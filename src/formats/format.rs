@@ -47,7 +47,12 @@ impl Format {
 
     /// Whether a refused request is answered with a JSON-RPC error in an HTTP 200. `mcp::role` finds the id.
     pub(crate) fn is_json_rpc(&self) -> bool {
-        matches!(self.api, Api::Mcp | Api::JsonRpc)
+        matches!(self.api, Api::Mcp | Api::A2aRpc | Api::JsonRpc)
+    }
+
+    /// Whether a request makes a tool or an agent act, where another only asks a model for text.
+    pub(crate) fn is_action(&self) -> bool {
+        self.is_json_rpc() || self.api == Api::A2aRest
     }
 
     pub(super) fn read_request(&self, reader: &mut Reader, body: Value<'_>) {

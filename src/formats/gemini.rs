@@ -173,12 +173,7 @@ fn result(reader: &mut Reader, result: Value<'_>, at: TextContext) {
 }
 
 fn error(client_error: &ClientError) -> serde_json::Value {
-    let status = match client_error.status {
-        403 => "PERMISSION_DENIED",
-        503 => "UNAVAILABLE",
-        500.. => "INTERNAL",
-        _ => "INVALID_ARGUMENT",
-    };
+    let status = status_name(client_error);
     let mut error = client_error
         .annotate(json!({"code": client_error.status, "message": client_error.message, "status": status}));
     // Google's typed clients take `details` as a list, and fail on anything else.
@@ -187,4 +182,14 @@ fn error(client_error: &ClientError) -> serde_json::Value {
         *details = json!([{"@type": info, "reason": client_error.code, "metadata": details.take()}]);
     }
     json!({"error": error})
+}
+
+/// The name of the `google.rpc.Code` that stands for the HTTP status.
+pub(super) fn status_name(client_error: &ClientError) -> &'static str {
+    match client_error.status {
+        403 => "PERMISSION_DENIED",
+        503 => "UNAVAILABLE",
+        500.. => "INTERNAL",
+        _ => "INVALID_ARGUMENT",
+    }
 }

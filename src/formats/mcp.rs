@@ -63,7 +63,7 @@ const RESULT_LISTS: [&str; 9] = [
 const RESULT_MEMBERS: [&str; 6] =
     ["structured_content", "protocol_version", "capabilities", "input_requests", "result_type", "_meta"];
 
-/// In the range that JSON-RPC leaves to servers, and clear of the codes that MCP gives a meaning.
+/// In the range that JSON-RPC leaves to servers, and clear of the codes that MCP and A2A give a meaning.
 const REFUSED: i32 = -32050;
 const UNAVAILABLE: i32 = -32051;
 const INVALID_REQUEST: i32 = -32600;
@@ -231,12 +231,16 @@ fn content(reader: &mut Reader, content: Value<'_>, at: TextContext) {
     }
 }
 
+pub(super) fn error_code(client_error: &ClientError) -> i32 {
+    match (client_error.code, client_error.status) {
+        (None, _) => INVALID_REQUEST,
+        (_, 500..) => UNAVAILABLE,
+        _ => REFUSED,
+    }
+}
+
 fn error(client_error: &ClientError) -> Json {
-    let mut error = match (client_error.code, client_error.status) {
-        (None, _) => json!({"code": INVALID_REQUEST, "message": client_error.message}),
-        (_, 500..) => json!({"code": UNAVAILABLE, "message": client_error.message}),
-        _ => json!({"code": REFUSED, "message": client_error.message}),
-    };
+    let mut error = json!({"code": error_code(client_error), "message": client_error.message});
     if client_error.code.is_some() {
         error["data"] = client_error.annotate(json!({}));
     }

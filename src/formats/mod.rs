@@ -3,6 +3,8 @@
 //! Imports run one way. `endpoint` picks among the APIs' modules, those describe their bodies to `reader` with
 //! the help of the shared readers (`media`, `prompt`, `tools`), and the reader fills in an `Extraction`.
 
+mod a2a;
+mod a2a_errors;
 mod anthropic;
 mod api;
 mod bedrock;

@@ -282,7 +282,7 @@ impl Reader {
         let is_doubtful = file.contents == Contents::Unknown && string.len() < SHORTEST_MEDIA;
         if is_doubtful || self.has_two_types {
             self.add(value, form, View { text: string.to_owned(), literals: None }, at.sealed(Seal::Fixed));
-        } else if self.part.is_none() {
+        } else if at.kind != Kind::Response {
             let words = word_runs(&string[file.prefix..]).collect::<Vec<_>>().join("\n");
             self.add(value, form, View { text: words, literals: None }, at.sealed(Seal::Fixed));
         }

@@ -52,7 +52,7 @@ impl<'a> RemovedTools<'a> {
     }
 
     /// The APIs reject an empty list of tools, and a choice of a tool that is not there.
-    pub fn tidy_up(mut self, changes: &mut Changes<'a>) {
+    pub fn tidy_up(mut self, document: Value<'a>, changes: &mut Changes<'a>) {
         let mut holders = BTreeMap::new();
         // An inner list starts after the one that holds it, and may leave that one empty in turn.
         while let Some((_, steps)) = self.lists.pop_last() {
@@ -61,11 +61,33 @@ impl<'a> RemovedTools<'a> {
                 self.remove_list(&steps, changes);
             }
         }
+        if !self.names.is_empty() {
+            self.remove_references(document, changes);
+        }
         for holder in holders.into_values() {
             for choice in steps_from(holder).iter().filter(|member| is_choice(member)) {
                 if self.mend_choice(choice, changes) == Choice::Impossible {
                     changes.remove(choice);
                 }
+            }
+        }
+    }
+
+    /// Anthropic rejects a conversation in which a tool search has found a tool that is not defined.
+    fn remove_references(&self, value: Value<'a>, changes: &mut Changes<'a>) {
+        for child in steps_from(value) {
+            let is_stale = |block: Value<'_>| {
+                block.text("type") == "tool_reference" && self.names.contains(&*block.text("tool_name"))
+            };
+            if child.has_key("tool_references") {
+                steps_from(child.value)
+                    .iter()
+                    .filter(|one| is_stale(one.value))
+                    .for_each(|one| changes.remove(one));
+            } else if is_stale(child.value) {
+                changes.replace(child.value, json!({"type": "text", "text": NOTICE}).to_string());
+            } else if child.key.is_none() || child.has_key("messages") || child.has_key("content") {
+                self.remove_references(child.value, changes);
             }
         }
     }

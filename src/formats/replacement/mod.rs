@@ -47,8 +47,8 @@ pub(crate) fn replace_blocked(
         let path = Path::to(document, &origin.span(), &mut children)?;
         match kind {
             Kind::ToolDefinition => removed_tools.remove(&path, &mut changes)?,
-            // An RPC has no history: without its content, it would still act.
-            _ if format.is_json_rpc() => return None,
+            // A call to a tool or an agent has no history, and would still act without its content.
+            _ if format.is_action() => return None,
             Kind::ToolCall => empty_call(&path, &mut changes)?,
             Kind::ToolResult if replace_result(&path, &mut changes) => {}
             _ if origin.seal == Seal::Signed => drop_thinking(&path, &mut changes)?,
@@ -57,7 +57,7 @@ pub(crate) fn replace_blocked(
         }
     }
     if !format.is_mcp() {
-        removed_tools.tidy_up(&mut changes);
+        removed_tools.tidy_up(document, &mut changes);
     }
     Some(changes.into_edits())
 }

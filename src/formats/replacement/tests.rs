@@ -286,6 +286,27 @@ fn what_depends_on_a_tool_goes_with_it() {
 }
 
 #[test]
+fn what_a_tool_search_found_goes_with_the_tool() {
+    let reference = |name| json!({"type": "tool_reference", "tool_name": name});
+    let request = |tools: Value, by_client: Value, by_server: Value| {
+        let mut request = user(json!([
+            {"type": "tool_result", "content": [by_client]},
+            {"type": "tool_search_tool_result", "content": {"tool_references": by_server}},
+        ]));
+        request["tools"] = tools;
+        request
+    };
+    let tools = json!([{"name": "bad", "description": "BAD"}, {"name": "fine"}]);
+    let before = request(tools, reference("bad"), json!([reference("bad"), reference("fine")]));
+    let after = request(
+        json!([{"name": "fine"}]),
+        json!({"type": "text", "text": NOTICE}),
+        json!([reference("fine")]),
+    );
+    assert_eq!(without("BAD", ANTHROPIC, &before), Some(after));
+}
+
+#[test]
 fn bedrock_keeps_a_tool_while_the_conversation_has_a_call() {
     let mut request = user(json!([{"toolResult": {"content": [{"text": "noon"}]}}]));
     request["toolConfig"] = json!({"tools": [{"toolSpec": {"name": "BAD"}}], "toolChoice": {"any": {}}});

@@ -1,5 +1,6 @@
 //! No silent gap: where text is found, in each API.
 
+mod a2a;
 mod compression;
 mod exchanges;
 mod foreign;

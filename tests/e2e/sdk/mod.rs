@@ -1,6 +1,6 @@
 //! The providers' official Python SDKs, through Envoy. tests/sdk makes the calls.
 
-mod driver;
+pub mod driver;
 mod mcp;
 
 use std::time::Duration;
