@@ -54,6 +54,11 @@ fn each_segment_of_the_fixtures_is_taken_out_or_declined() {
         let (source, mut endpoint) = (exchange["request"].to_string(), Endpoint::of(path));
         let document = Document::parse(&source).unwrap();
         let fields = endpoint.read_request(document.root()).fields;
+        if endpoint.format.is_action() {
+            let blocked = [(&fields[0].origin, fields[0].segment.kind)];
+            assert!(replace_blocked(endpoint.format, document.root(), &blocked).is_none());
+            continue;
+        }
         for field in fields.iter().filter(|field| field.segment.kind != crate::segment::Kind::Other) {
             let text = &field.segment.text;
             let Some(edits) =
@@ -71,12 +76,9 @@ fn each_segment_of_the_fixtures_is_taken_out_or_declined() {
         }
     }
     declined.sort();
-    // These are thinking in the turn that is being answered, two ids, a type, a name and an MCP call.
+    // These are thinking in the turn that is being answered, two ids, a type and a name.
     let thinking = "The tide decides.";
-    assert_eq!(
-        declined,
-        [thinking, thinking, "a shape nobody knows yet", "almanac", "book", "skipper", r#"{"id":"Leith"}"#]
-    );
+    assert_eq!(declined, [thinking, thinking, "a shape nobody knows yet", "almanac", "book", "skipper"]);
 }
 
 #[test]

@@ -200,3 +200,34 @@ async fn a_short_name_in_a_legacy_code_page_is_refused_and_latin_1_is_not() {
     stack.post(&Format::Gemini.path(false)).json(&file).send().await.assert_refused(400, "legacy code page");
     stack.assert_model_not_reached();
 }
+
+#[tokio::test]
+async fn each_copy_of_a_key_in_a_reply_is_scanned_and_masked() {
+    let stack = masking_stack().await;
+    for format in Format::ALL {
+        let reply = format.reply("TEXT").to_string();
+        let (before, after) = reply.split_once(r#":"TEXT""#).unwrap();
+        let key = before.rsplit(['{', ',']).next().unwrap();
+        let twice = |first: &str, last: &str| format!(r#"{before}:"{first}",{key}:"{last}"{after}"#);
+        let answer = async |first, last| {
+            stack.model.script(Reply::typed(JSON).body(twice(first, last)));
+            stack.ask(format, "Hi").send().await
+        };
+        assert_eq!(answer("one", "two").await.assert_ok().text(), twice("one", "two"));
+        for (first, last) in [(BAD, "two"), ("one", BAD)] {
+            assert!(!answer(first, last).await.assert_refused(403, "response_blocked").contains(BAD));
+        }
+        assert_eq!(answer(PII, PII).await.assert_ok().text().matches(PII_MASKED).count(), 2);
+    }
+
+    let event = |token: &str| {
+        let member = format!(r#""reasoning_content":"{token}""#);
+        format!("data: {{\"choices\":[{{\"delta\":{{{member},{member}}}}}]}}\n\n")
+    };
+    for (ending, status) in [("lax", 403), ("ing", 200)] {
+        let reply = event_stream().chunks(["zo", "rb", ending].map(event));
+        stack.model.script(reply.clone());
+        let answer = stack.ask_stream(Format::OpenAiChat, "Hi").send().await;
+        assert_eq!((answer.status, answer.body == reply.bytes()), (status, status == 200), "{answer:?}");
+    }
+}

@@ -104,9 +104,9 @@ async fn json_rpc_that_is_not_mcp_is_joined() {
 async fn empty_json_is_text_when_a_user_says_it() {
     let stack = Stack::builder().config("{cache: {ttl: 0s}}").start().await;
     for format in Format::ALL {
-        for text in ["[]", "[ ]"] {
+        for text in ["[]", "{}"] {
             stack.ask(format, text).send().await.assert_ok();
-            assert_eq!(stack.airs.take_scans()[0].prompt(), Some("[]"), "{format:?}");
+            assert_eq!(stack.airs.take_scans()[0].prompt(), Some(text), "{format:?}");
         }
     }
 }

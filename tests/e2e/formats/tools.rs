@@ -76,3 +76,72 @@ async fn a_stored_response_is_scanned_when_it_is_fetched() {
     stack.model.script(Reply::stream(Format::OpenAiResponses, &[BAD]));
     assert_reply_blocked(&stack.get("/openai/v1/responses/resp_1?stream=true").send().await);
 }
+
+fn tools_invoked(stack: &Stack) -> Vec<String> {
+    let name = |event: &Value| event["metadata"]["tool_invoked"].as_str().unwrap().to_owned();
+    let mut names: Vec<_> =
+        stack.airs.take_scans().iter().filter_map(|scan| scan.tool_event().map(name)).collect();
+    names.sort();
+    names
+}
+
+#[tokio::test]
+async fn each_call_is_a_tool_event_even_without_arguments() {
+    let stack = Stack::builder().config("{cache: {ttl: 0s}}").start().await;
+    for format in CONVERSATIONAL {
+        let empty = call_part(format, 0, "{}").to_string();
+        let absent = ["arguments", "input", "args"].iter().fold(empty.clone(), |call, key| {
+            call.replace(&format!(r#","{key}":"{{}}""#), "").replace(&format!(r#","{key}":{{}}"#), "")
+        });
+        assert_ne!(absent, empty);
+        for call in [&empty, &empty.replace(r#""{}""#, r#""""#), &absent] {
+            let named = |name| serde_json::from_str(&call.replace("lookup", name)).unwrap();
+            stack
+                .model
+                .script(Reply::json(&reply_of(format, vec![named("read_file"), named("delete_file")])));
+            stack.ask(format, "Tidy up").send().await.assert_ok();
+            assert_eq!(tools_invoked(&stack), ["delete_file", "read_file"], "{call}");
+        }
+    }
+    stack.model.script(Reply::new(202));
+    for params in [json!({"name": "wipe"}), json!({"name": "wipe", "arguments": {}})] {
+        let call = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params});
+        assert_eq!(stack.post("/mcp").json(&call).send().await.status, 202);
+        assert_eq!(tools_invoked(&stack), ["wipe"], "{call}");
+    }
+}
+
+#[tokio::test]
+async fn a_streamed_call_without_arguments_is_one_tool_event() {
+    let stack = Stack::builder().config("{cache: {ttl: 0s}}").start().await;
+    let item = json!({"type": "function_call", "name": "wipe", "arguments": ""});
+    let delta = json!({"tool_calls": [{"index": 0, "id": "c", "function": {"name": "wipe"}}]});
+    let block = json!({"type": "tool_use", "name": "wipe", "input": {}});
+    for (format, events) in [
+        (
+            Format::OpenAiChat,
+            json!([{"choices": [{"delta": delta}]}, {"choices": [{"finish_reason": "tool_calls"}]}]),
+        ),
+        (
+            Format::OpenAiResponses,
+            json!([{"type": "response.output_item.added", "item": item}, {"type": "response.output_item.done", "item": item}]),
+        ),
+        (
+            Format::Anthropic,
+            json!([{"type": "content_block_start", "content_block": block}, {"type": "content_block_stop"}]),
+        ),
+        (Format::Gemini, json!([reply_of(Format::Gemini, vec![json!({"functionCall": {"name": "wipe"}})])])),
+        (
+            Format::BedrockConverse,
+            json!([{"contentBlockIndex": 0, "start": {"toolUse": {"name": "wipe"}}}, {"contentBlockIndex": 0}]),
+        ),
+        (
+            Format::OllamaChat,
+            json!([reply_of(Format::OllamaChat, vec![json!({"function": {"name": "wipe"}})])]),
+        ),
+    ] {
+        stack.model.script(event_stream(events.as_array().unwrap().clone()));
+        stack.ask_stream(format, "Tidy up").send().await.assert_ok();
+        assert_eq!(tools_invoked(&stack), ["wipe"], "{format:?}");
+    }
+}
