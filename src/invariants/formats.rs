@@ -3,8 +3,10 @@
 use std::ops::Range;
 
 use super::{Choices, FORBIDDEN, find};
+use crate::formats::replacement::replace_blocked;
 use crate::formats::{Endpoint, Extraction, ReplyPart, Seal};
 use crate::json::{self, Document, Edit, Value, same_key};
+use crate::refusal::Refusal;
 
 /// Their values are credentials for other servers, which are kept from the scanner on purpose.
 pub(super) const CREDENTIALS: [&str; 3] = ["authorization", "authorization_token", "headers"];
@@ -19,21 +21,31 @@ pub fn formats(input: &[u8]) {
     let pick = choices.below(256);
     if let Some(request) = lines.next() {
         let by_path = endpoint;
-        check(request, pick, |body| {
-            endpoint = by_path;
-            endpoint.read_request(body)
-        });
+        check_replacement(request, pick, by_path);
+        check(
+            request,
+            pick,
+            |source| Document::parse(source),
+            |body| {
+                endpoint = by_path;
+                endpoint.read_request(body)
+            },
+        );
     }
-    lines.for_each(|reply| check(reply, pick, |body| endpoint.read_reply(body, part).0));
+    lines.for_each(|reply| {
+        check(reply, pick, |source| Document::parse_reply(source), |body| endpoint.read_reply(body, part).0)
+    });
 }
 
-fn check(source: &str, pick: usize, mut read: impl FnMut(Value<'_>) -> Extraction) {
-    let Ok(document) = Document::parse(source) else { return };
+type Parse = fn(&str) -> Result<Document<'_>, Refusal>;
+
+fn check(source: &str, pick: usize, parse: Parse, mut read: impl FnMut(Value<'_>) -> Extraction) {
+    let Ok(document) = parse(source) else { return };
     let mut strings = Vec::new();
     collect_strings(document.root(), &mut strings);
     if let Some(span) = strings.get(pick % strings.len().max(1)).cloned() {
         let planted = json::splice(source, vec![Edit { span, json: json::quote(FORBIDDEN) }]);
-        if let Ok(document) = Document::parse(&planted) {
+        if let Ok(document) = parse(&planted) {
             check_planted(&planted, &read(document.root()), !source.contains(FORBIDDEN));
         }
     }
@@ -44,6 +56,18 @@ fn check(source: &str, pick: usize, mut read: impl FnMut(Value<'_>) -> Extractio
         .filter_map(|field| field.origin.mask(source, std::slice::from_ref(&(0..field.segment.text.len()))));
     let masked = json::splice(source, edits.collect());
     assert!(json::is_valid(&masked), "{masked}");
+}
+
+/// Whichever fields are blocked, taking them out leaves a request that can be read again.
+fn check_replacement(source: &str, pick: usize, mut endpoint: Endpoint) {
+    let Ok(document) = Document::parse(source) else { return };
+    let fields = endpoint.read_request(document.root()).fields;
+    let picked = fields.iter().enumerate().filter(|(index, _)| pick >> (index % 8) & 1 == 1);
+    let blocked: Vec<_> = picked.map(|(_, field)| (&field.origin, field.segment.kind)).collect();
+    if let Some(edits) = replace_blocked(endpoint.format, document.root(), &blocked) {
+        let replaced = json::splice(source, edits);
+        assert!(Document::parse(&replaced).is_ok(), "{replaced}");
+    }
 }
 
 fn check_planted(source: &str, extraction: &Extraction, is_only_one: bool) {
