@@ -64,7 +64,7 @@ fn spells_something(base: Option<char>, run: &str) -> bool {
     // Keyboards and copying repeat the selector that makes a symbol an emoji.
     let only_styles_emoji = selectors().all(|selector| selector == '\u{FE0F}')
         || selectors().count() <= 3
-            && selectors().all(|selector| selector >= '\u{FE0E}' && selector <= '\u{FE0F}');
+            && selectors().all(|selector| matches!(selector, '\u{FE0E}' | '\u{FE0F}'));
     if selectors().count() > 1 && !only_styles_emoji {
         return true;
     }
