@@ -6,7 +6,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from . import chart, documents, growth, overhead, quota
+from . import chart, documents, growth, overhead, quota, sockets
 from .gateways import Mocks, bare_envoy, litellm, lua, ours
 from .processes import InvalidRun
 from .report import Report
@@ -17,6 +17,7 @@ SCENARIOS = {
     "conversation": quota.conversation,
     "cold": quota.cold_conversation,
     "stream": quota.stream,
+    "sockets": sockets.sockets,
     "memory": growth.memory,
     "scaling": growth.scaling,
     "documents": documents.documents,

@@ -111,7 +111,7 @@ impl<'a> Driver<'a> {
     }
 
     fn report(&mut self) {
-        if !std::mem::replace(&mut self.is_reported, true) {
+        if !std::mem::replace(&mut self.is_reported, true) && !self.exchange.is_routine() {
             let (decision, timeline, traceparent) = self.exchange.report(Instant::now());
             telemetry::record(&decision, timeline, self.traceparent.as_deref().or(traceparent));
         }

@@ -12,8 +12,9 @@ use tonic::{Request, Response, Status, Streaming};
 use super::answers::{self, Answer, Answers};
 use super::driver::Driver;
 use super::request_flow::RequestFlow;
+use super::socket::{Handshake, Socket};
 use super::{convert, messages, meter};
-use crate::exchange::Event;
+use crate::exchange::{Event, HeaderEdits};
 use crate::service::Service;
 
 const POLICY_METADATA: &str = "x-airs-policy";
@@ -46,14 +47,17 @@ async fn run(
     answers: mpsc::Sender<Answer>,
 ) {
     let Ok(Some(message)) = incoming.message().await else { return };
-    let wiring = messages::wiring(&message);
-    let Some(first) = messages::receive(message, &mut policy) else { return };
+    let (envoy_wiring, version) = (messages::wiring(&message), messages::envoy_minor_version(&message));
+    let Some(mut first) = messages::receive(message, &mut policy) else { return };
     let snapshot = service.snapshot.load_full();
-    let (mut request, wiring) = RequestFlow::new(wiring, &service.budget, snapshot.config.limits);
+    let (mut request, wiring) = RequestFlow::new(envoy_wiring, &service.budget, snapshot.config.limits);
     let mut driver = Driver::new(&service, &snapshot, wiring, &first.event);
     driver.traceparent = traceparent;
     if driver.exchange.is_skipped() {
         request.skip();
+    } else if let Some(handshake) = Handshake::take_from(&mut first.event, envoy_wiring, version) {
+        driver.exchange.begin_handshake();
+        request = RequestFlow::Handshake(Box::new(handshake));
     }
     // Reading one message ahead shows a hangup even while the exchange takes nothing more.
     let mut parked = Some(first);
@@ -64,6 +68,17 @@ async fn run(
         if let Some(received) = parked.take_if(|next| is_idle && driver.exchange.accepts(&next.event))
             && let Some(event) = request.receive(received, &mut unsent)
         {
+            if let (Some(handshake), Event::ReplyHead(head)) =
+                (request.take_accepted_handshake(&event), &event)
+            {
+                driver.exchange.end_handshake();
+                let (edits, traceparent) =
+                    (HeaderEdits::against_forgery(&head.headers), driver.traceparent.take());
+                // The socket gets a task of its own, so that this one lets go of its snapshot.
+                let socket = Socket::new(incoming, answers);
+                service.exchanges.spawn(socket.run(Arc::clone(&service), handshake, edits, traceparent));
+                return;
+            }
             driver.feed(event).await;
         }
         for output in driver.outbox.drain(..) {

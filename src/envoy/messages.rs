@@ -13,6 +13,7 @@ use envoy_types::pb::envoy::service::ext_proc::v3::{
     ProcessingRequest, ProcessingResponse, StreamedBodyResponse, TrailersResponse,
 };
 use envoy_types::pb::envoy::r#type::v3::HttpStatus;
+use envoy_types::pb::google::protobuf::value::Kind;
 
 use super::answers::Answer;
 use super::{convert, metadata};
@@ -20,6 +21,7 @@ use crate::exchange::{BodyMode, Event, HeaderEdits, Output, ReplyHead, RequestHe
 use crate::telemetry::Decision;
 
 const ATTRIBUTES: &str = "envoy.filters.http.ext_proc";
+const MINOR_VERSION: &str = "xds.node.user_agent_build_version.version.minor_number";
 const DECISION_NAMESPACE: &str = "airs";
 
 /// One message from Envoy.
@@ -48,6 +50,14 @@ pub fn wiring(first: &ProcessingRequest) -> Wiring {
             reply: mode(config.response_body_mode),
         },
         _ => Wiring::Unknown,
+    }
+}
+
+/// The 39 of Envoy 1.39, if the filter's `request_attributes` ask for it.
+pub fn envoy_minor_version(first: &ProcessingRequest) -> Option<u32> {
+    match first.attributes.get(ATTRIBUTES)?.fields.get(MINOR_VERSION)?.kind {
+        Some(Kind::NumberValue(number)) => Some(number as u32),
+        _ => None,
     }
 }
 

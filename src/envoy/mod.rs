@@ -9,6 +9,7 @@ mod messages;
 mod metadata;
 mod meter;
 mod request_flow;
+mod socket;
 
 use std::sync::Arc;
 

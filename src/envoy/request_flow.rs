@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::answers::Answer;
 use super::messages::{self, Received};
+use super::socket::Handshake;
 use crate::budget::{Budget, Lease};
 use crate::config::Limits;
 use crate::exchange::{BodyMode, Event, HeaderEdits, Output, Wiring};
@@ -15,6 +16,8 @@ pub enum RequestFlow {
     Direct,
     /// Its chunks are gathered, and then wait for the exchange's answer.
     Held(Box<HeldBody>),
+    /// It opens a WebSocket, so its body will be the client's frames.
+    Handshake(Box<Handshake>),
     /// Its path is skipped, so each chunk goes on as it comes.
     Relayed,
     /// It has gone on whole. Some Envoy releases then send its last chunk again.
@@ -62,6 +65,20 @@ impl RequestFlow {
         }
     }
 
+    /// The handshake, if this event is the server's consent to it.
+    pub fn take_accepted_handshake(&mut self, event: &Event) -> Option<Handshake> {
+        if !matches!(event, Event::ReplyHead(head) if head.headers.get(":status") == "101") {
+            return None;
+        }
+        match std::mem::replace(self, Self::Dropped) {
+            Self::Handshake(handshake) => Some(*handshake),
+            other => {
+                *self = other;
+                None
+            }
+        }
+    }
+
     /// Whether Envoy can be left to itself, with no chunk still to come that needs a verdict.
     pub fn has_ended(&self) -> bool {
         matches!(self, Self::Direct | Self::Relayed | Self::Forwarded)
@@ -71,7 +88,10 @@ impl RequestFlow {
     pub fn receive(&mut self, received: Received, unsent: &mut VecDeque<Answer>) -> Option<Event> {
         match (&mut *self, received.event) {
             (Self::Direct, event) => Some(event),
-            (_, Event::RequestHead(head)) => {
+            (Self::Handshake(handshake), Event::RequestBody(chunk)) => {
+                handshake.add_early_bytes(chunk).err().map(Event::Fault)
+            }
+            (Self::Held(_) | Self::Relayed, Event::RequestHead(head)) => {
                 if !head.has_body {
                     *self = Self::Forwarded;
                 }
@@ -105,17 +125,18 @@ impl RequestFlow {
 
     /// Turns an output of the exchange into the answers that Envoy expects.
     pub fn answer(&mut self, output: Output, unsent: &mut VecDeque<Answer>) {
-        let Self::Held(held) = self else { return unsent.push_back(messages::answer(output)) };
-        match output {
-            Output::RequestHead(edits) => held.head = Some(edits),
-            Output::RequestBody(replacement, edits) => {
+        match (&mut *self, output) {
+            (Self::Handshake(handshake), Output::RequestHead(edits)) => handshake.forward(edits, unsent),
+            (Self::Held(held), Output::RequestHead(edits)) => held.head = Some(edits),
+            (Self::Held(held), Output::RequestBody(replacement, edits)) => {
                 held.forward(replacement, edits, unsent);
                 *self = Self::Forwarded;
             }
-            output => {
+            (Self::Held(_) | Self::Handshake(_), output) => {
                 unsent.push_back(messages::answer(output));
                 *self = Self::Dropped;
             }
+            (_, output) => unsent.push_back(messages::answer(output)),
         }
     }
 }

@@ -141,6 +141,17 @@ impl AuditRecord {
         headers
     }
 
+    pub fn has_scans(&self) -> bool {
+        self.prompt.total.scans > 0 || self.response.total.scans > 0
+    }
+
+    /// Whether everything went on as it came, with a verdict wherever the policy asks for one.
+    pub fn has_passed_untouched(&self) -> bool {
+        let is_untouched =
+            |phase: &PhaseAudit| matches!(phase.outcome(), PhaseOutcome::Allowed | PhaseOutcome::Exempt);
+        is_untouched(&self.prompt) && is_untouched(&self.response)
+    }
+
     /// `unfinished` is the word for a phase that has not come to its end.
     pub fn decision(&self, context: &RequestContext<'_>, now: Instant, unfinished: &'static str) -> Decision {
         let phase_with =

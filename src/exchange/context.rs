@@ -55,6 +55,18 @@ pub struct RequestContext<'a> {
     /// Headers that a refusal has to have for its client to read it.
     pub refusal_headers: Vec<(&'static str, String)>,
     pub asks_for_upgrade: bool,
+    /// Set when the exchange is one turn on a WebSocket.
+    pub turn: Option<TurnAudit>,
+}
+
+/// When a turn in which all was allowed gets an audit line. Any other turn always does.
+#[derive(Clone, Copy)]
+pub enum TurnAudit {
+    Always,
+    /// If it had text for the guards.
+    IfJudged,
+    /// If it had text that the cache did not know.
+    IfScanned,
 }
 
 impl<'a> RequestContext<'a> {
@@ -120,6 +132,7 @@ impl<'a> RequestContext<'a> {
             streams_json_array: path.to_ascii_lowercase().ends_with(":streamgeneratecontent"),
             rpc_id: serde_json::Value::Null,
             carried: Carried::default(),
+            turn: None,
         }
     }
 

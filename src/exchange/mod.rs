@@ -25,6 +25,7 @@ mod request_reader;
 mod state;
 #[cfg(test)]
 mod tests;
+mod turn;
 mod unreadable;
 mod upload;
 mod workload;
@@ -39,6 +40,7 @@ pub use message::{
 
 use crate::budget::Lease;
 use crate::config::{Config, Policy};
+use crate::formats::ClientError;
 use crate::guards::{Document, GuardInput, GuardResult};
 use crate::outcome::Outcome;
 use crate::refusal::{Code, Phase, Refusal};
@@ -46,6 +48,7 @@ use crate::segment::Kind;
 use crate::telemetry::{Decision, Timeline};
 use audit::{AuditRecord, Progress};
 use context::RequestContext;
+pub(crate) use context::TurnAudit;
 use exemption::Exemption;
 use hold::Scan;
 use local_reply::Wording;
@@ -67,6 +70,8 @@ pub struct Exchange<'a> {
     actions: Vec<Action>,
     /// Those that belong to the latest `Action::Judge`.
     documents: Vec<Document>,
+    /// The refusal of a turn on a WebSocket, until the socket has taken it.
+    turn_error: Option<ClientError>,
 }
 
 impl<'a> Exchange<'a> {
@@ -84,6 +89,7 @@ impl<'a> Exchange<'a> {
             lease,
             actions: Vec::new(),
             documents: Vec::new(),
+            turn_error: None,
         }
     }
 
@@ -174,18 +180,6 @@ impl<'a> Exchange<'a> {
         (std::mem::take(&mut self.documents), self.lease.sibling())
     }
 
-    /// The values behind this exchange's reversible masks, for the next turn on the same connection.
-    #[allow(dead_code)]
-    pub(crate) fn take_placeholders(&mut self) -> Option<Placeholders> {
-        self.context.placeholders.take()
-    }
-
-    /// Goes on with the values of earlier turns. For before the request's body.
-    #[allow(dead_code)]
-    pub(crate) fn set_placeholders(&mut self, placeholders: Placeholders) {
-        self.context.placeholders = Some(placeholders);
-    }
-
     fn on_verdict(&mut self, input: GuardInput, result: GuardResult, moment: Moment) -> Result<(), Refusal> {
         self.audit.end_wait(&input, result.evidence, moment.now);
         if let Ok(outcomes) = &result.ruling {
@@ -220,6 +214,9 @@ impl<'a> Exchange<'a> {
             return;
         }
         let wording = Wording::new(refusal, phase, audit, &self.context);
+        if self.context.turn.is_some() {
+            self.turn_error = Some(wording.client_error());
+        }
         let is_committed = self.reply.relay().is_some_and(|relay| relay.is_committed());
         let output = match std::mem::replace(&mut self.reply, ReplyState::Done(Ending::Refused)) {
             _ if !is_committed => {

@@ -203,6 +203,10 @@ impl Exchange<'_> {
 
     /// Whether the request may go on before its verdict.
     fn may_race(&self) -> bool {
+        if self.context.turn.is_some() {
+            // The server keeps a socket's conversation, so a blocked prompt would stay in it.
+            return false;
+        }
         let policy = self.context.policy;
         let reply_can_wait = matches!(
             self.context.wiring,

@@ -118,7 +118,7 @@ fn read_document(
 
 fn wants_whole_reply(context: &RequestContext<'_>) -> bool {
     let can_change_request = !context.is_monitored() && context.wiring != Wiring::Authorizer;
-    context.policy.semantic.response.disable_streaming && can_change_request
+    context.policy.semantic.response.disable_streaming && can_change_request && context.turn.is_none()
 }
 
 /// The edits that make a request ask for its reply in one piece. There are none if it does already.

@@ -39,7 +39,7 @@ pub static FORMAT: Format = Format {
 };
 
 /// An `event:` line or a comment breaks the SDK's parser, but blank lines do not.
-static DIALECT: Dialect = Dialect {
+pub(super) static DIALECT: Dialect = Dialect {
     body: error,
     event: |client_error| (None, error(client_error)),
     header: |_| None,
@@ -47,7 +47,7 @@ static DIALECT: Dialect = Dialect {
 };
 
 #[rustfmt::skip]
-static STRUCTURAL: &[&str] = &[
+pub(super) static STRUCTURAL: &[&str] = &[
     "id", "model", "model_version", "response_id", "create_time", "finish_reason", "usage_metadata", "mime_type",
     "safety_settings", "safety_ratings", "prompt_feedback", "tool_config", "response_modalities",
     "response_mime_type", "thinking_config", "speech_config", "image_config", "media_resolution", "task_type",
@@ -123,18 +123,18 @@ fn candidate(reader: &mut Reader, candidate: Value<'_>, at: TextContext) {
     reader.walk(candidate, reader.lane(at, candidate.number("index")), CANDIDATE);
 }
 
-fn content(reader: &mut Reader, content: Value<'_>, at: TextContext) {
+pub(super) fn content(reader: &mut Reader, content: Value<'_>, at: TextContext) {
     reader.walk(content, at.prose(), &[("parts", parts)]);
 }
 
-fn parts(reader: &mut Reader, parts: Value<'_>, at: TextContext) {
+pub(super) fn parts(reader: &mut Reader, parts: Value<'_>, at: TextContext) {
     for part in parts.items() {
         let is_thought = part.get("thought").is_some_and(Value::is_true);
         reader.walk(part, TextContext { prose: at.prose && !is_thought, ..at }, PART);
     }
 }
 
-fn call(reader: &mut Reader, call: Value<'_>, at: TextContext) {
+pub(super) fn call(reader: &mut Reader, call: Value<'_>, at: TextContext) {
     if call.is_null() {
         return;
     }
@@ -161,7 +161,7 @@ fn call(reader: &mut Reader, call: Value<'_>, at: TextContext) {
     }
 }
 
-fn result(reader: &mut Reader, result: Value<'_>, at: TextContext) {
+pub(super) fn result(reader: &mut Reader, result: Value<'_>, at: TextContext) {
     if !result.is_null() {
         let at = reader.result(at, &result.text("id"), &result.text("name"));
         reader.walk(

@@ -54,7 +54,7 @@ static STRUCTURAL: &[&str] = &[
     "approval_request_id", "server_label", "require_approval", "phase", "detail", "service_tier", "obfuscation",
     "user", "safety_identifier", "prompt_cache_key", "prompt_cache_retention", "tool_choice", "reasoning",
     "verbosity", "truncation", "include", "billing", "incomplete_details", "search_context_size", "first_id",
-    "last_id",
+    "last_id", "stream_id",
 ];
 
 /// A request, and the response object, which repeats most of it.

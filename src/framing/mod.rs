@@ -8,6 +8,7 @@ pub(crate) mod detect;
 pub(crate) mod form;
 pub(crate) mod multipart;
 pub mod sse;
+pub(crate) mod websocket;
 
 use std::borrow::Cow;
 

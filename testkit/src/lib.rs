@@ -17,6 +17,7 @@ mod postgres;
 mod process;
 mod redis;
 mod server;
+pub mod socket;
 mod tls_front;
 pub mod tools;
 mod wait;

@@ -7,9 +7,12 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from agents import AGENTS
+import agents
+from codex_socket import CodexOnSocket
 from gateway import Gateway
 from scenarios import SCENARIOS
+
+AGENTS = agents.AGENTS | {CodexOnSocket.name: CodexOnSocket}
 
 
 def main():

@@ -6,6 +6,7 @@ import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import replies
+from codex_socket import answer_socket
 
 REST_SECONDS = 3
 # Gemini CLI asks a small model which model should answer.
@@ -68,7 +69,10 @@ class Handler(BaseHTTPRequestHandler):
             self.do_GET()
 
     def do_GET(self):
-        self.reply({"error": {"message": "The model has no such path."}}, status=404)
+        if "upgrade" in self.headers:
+            answer_socket(self, REST_SECONDS)
+        else:
+            self.reply({"error": {"message": "The model has no such path."}}, status=404)
 
     def read_body(self):
         if "content-length" in self.headers:

@@ -131,7 +131,7 @@ def copy_and_edit_a_card(agent, gateway):
     assert copied == f"{line}\n", f"the copy is {copied!r}"
     assert edited == f"Billing\n{line.replace('May', 'June')}\n", f"the edited file is {edited!r}"
     assert not gateway.model.has_seen("1111 1111"), "the model saw the number"
-    return f"the model saw: {as_seen(gateway.model.received[-1])}"
+    return f"the model saw: {as_seen(' '.join(gateway.model.received))}"
 
 
 @scenario({"profile": "mask-allow", "masks": "reversible"})

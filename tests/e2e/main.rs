@@ -22,5 +22,6 @@ mod sample_model;
 mod scanning;
 mod sdk;
 mod semantic;
+mod sockets;
 mod streams;
 mod wiring;

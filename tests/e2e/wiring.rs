@@ -1,10 +1,10 @@
 //! Envoy's side of the protocol: filter modes, trailers, bodiless messages and errors that aren't ours.
 
-use serde_json::json;
+use serde_json::{Value, json};
 use testkit::formats::{deltas, prose};
 use testkit::{BAD, Format, INJECTION, Model, PII, PII_MASKED, Port, Reply};
 
-use crate::harness::{ReplyMode, Stack, find, yaml};
+use crate::harness::{ReplyMode, Stack, find, merge, yaml};
 
 #[tokio::test]
 async fn request_modes_that_cannot_enforce_the_policy_are_refused() {
@@ -61,14 +61,18 @@ async fn observability_mode_is_reported() {
 }
 
 #[tokio::test]
-async fn a_websocket_is_refused_instead_of_hanging() {
-    let stack = Stack::builder()
-        .envoy_beside("http_filters", "upgrade_configs: [{upgrade_type: websocket}]")
-        .start()
-        .await;
-    let upgrade = stack.get("/v1/realtime").header("connection", "upgrade").header("upgrade", "websocket");
-    upgrade.send().await.assert_refused(426, "unreadable_content");
-    stack.assert_model_not_reached();
+async fn a_websocket_that_envoy_does_not_stream_is_refused_instead_of_hanging() {
+    for modes in ["request_body_mode: BUFFERED", "response_body_mode: BUFFERED"] {
+        let stream_only_one_body = move |config: &mut Value| {
+            let socket_route = &mut find(config, "routes")["routes"][1];
+            merge(&mut find(socket_route, "processing_mode")["processing_mode"], yaml(modes));
+        };
+        let stack = Stack::builder().edit_envoy(stream_only_one_body).start().await;
+        let upgrade =
+            stack.get("/v1/realtime").header("connection", "upgrade").header("upgrade", "websocket");
+        upgrade.send().await.assert_refused(426, "unreadable_content");
+        stack.assert_model_not_reached();
+    }
 }
 
 #[tokio::test]

@@ -79,6 +79,8 @@ fn replace_text<'a>(
 
 /// Returns false if the segment does not lie in the content of a tool's result.
 fn replace_result<'a>(path: &Path<'a>, changes: &mut Changes<'a>) -> bool {
+    // Gemini Live sends its results as `toolResponse.functionResponses`.
+    let is_live_result = path.steps().get(1).is_some_and(|step| step.has_key("function_responses"));
     // The outermost holder counts, because a tool's own JSON may look like a result too.
     for step in path.steps() {
         let (holder, block_type) = (step.parent, step.parent.text("type"));
@@ -87,6 +89,9 @@ fn replace_result<'a>(path: &Path<'a>, changes: &mut Changes<'a>) -> bool {
         } else if step.has_key("function_response") || step.has_key("tool_response") {
             changes.remove_member(step.value, "parts");
             step.value.get("response").map(|response| (response, json!({"output": NOTICE})))
+        } else if step.has_key("response") && is_live_result {
+            changes.remove_member(holder, "parts");
+            Some((step.value, json!({"output": NOTICE})))
         } else if step.has_key("content") && block_type.ends_with("tool_result") {
             Some((step.value, anthropic_result(&block_type)))
         } else if step.has_key("content") && kind_of_role(holder) == Kind::ToolResult {

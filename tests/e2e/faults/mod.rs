@@ -3,15 +3,18 @@
 //! `FAULTS_EXCHANGES` and `FAULTS_SEED` change the run. `scripts/soak` sets them.
 
 mod plan;
+mod sockets;
 mod trouble;
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use serde_json::json;
+use testkit::socket::SocketServer;
 use testkit::{PATIENCE, Postgres, Redis, airs, eventually, tools, wait_until};
 use tokio::task::JoinSet;
 
@@ -30,19 +33,22 @@ struct World {
 
 /// What the clients and the model share.
 struct Load {
-    url: String,
+    gateway: SocketAddr,
     client: reqwest::Client,
     seed: u64,
     started: AtomicU64,
     endings: Mutex<BTreeMap<Ending, u64>>,
-    forbidden_bytes: AtomicU64,
+    socket_endings: Mutex<BTreeMap<Ending, u64>>,
+    forbidden_bytes: Arc<AtomicU64>,
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn nothing_forbidden_is_delivered_and_nothing_hangs_or_is_left() {
     let (exchanges, seed) = (setting("FAULTS_EXCHANGES", 1500), setting("FAULTS_SEED", 1));
-    let mut world = World::start().await;
+    let socket_server = SocketServer::start().await;
+    let mut world = World::start(socket_server.address()).await;
     let load = Load::start(&world.stack, seed);
+    tokio::spawn(sockets::serve(socket_server, Arc::clone(&load.forbidden_bytes)));
     let (began, mut rng) = (Instant::now(), Rng::with_seed(seed));
 
     // The service is killed in the first half only, so that a leak has the second half to show.
@@ -64,6 +70,11 @@ async fn nothing_forbidden_is_delivered_and_nothing_hangs_or_is_left() {
     assert_eq!(load.forbidden_bytes.load(Relaxed), 0);
     let seen: Vec<_> = endings.into_keys().collect();
     assert_eq!(seen, [Ending::Delivered, Ending::Masked, Ending::Blocked, Ending::Failed, Ending::Abandoned]);
+    let on_sockets = load.socket_endings.lock().unwrap().clone();
+    println!("Of those, on sockets: {on_sockets:?}");
+    assert!(
+        [Ending::Delivered, Ending::Blocked, Ending::Failed].iter().all(|it| on_sockets.contains_key(it))
+    );
 
     for prefix in ["", plan::SEMANTIC_PREFIX] {
         let path = format!("{prefix}/v1/chat/completions");
@@ -81,7 +92,7 @@ fn setting(name: &str, default: u64) -> u64 {
 }
 
 impl World {
-    async fn start() -> Self {
+    async fn start(socket_server: SocketAddr) -> Self {
         let (redis, postgres) = tokio::join!(Redis::start(), Postgres::start("secret"));
         let store = format!("postgres://postgres:secret@127.0.0.1:{}", postgres.port());
         let config = json!({
@@ -98,8 +109,12 @@ impl World {
                 "rules": {"profile": airs::MASK_ALLOW, "semantic": {"prompt": {"deny": [plan::DENIED]}}},
             },
         });
-        let stack =
-            Stack::builder().config(&config.to_string()).envoy_flags(&["--no-access-log"]).start().await;
+        let stack = Stack::builder()
+            .config(&config.to_string())
+            .envoy_flags(&["--no-access-log"])
+            .edit_envoy(move |config| sockets::route_to(socket_server, config))
+            .start()
+            .await;
         stack.airs.set_recording(false);
         stack.model.set_recording(false);
         Self { stack, redis, postgres }
@@ -136,12 +151,13 @@ impl Load {
     fn start(stack: &Stack, seed: u64) -> Arc<Self> {
         let _ = airs_extproc::server::tls::crypto_provider().install_default();
         let load = Arc::new(Self {
-            url: stack.envoy.url(),
+            gateway: stack.envoy.listeners[0],
             client: reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap(),
             seed,
             started: AtomicU64::new(0),
             endings: Mutex::default(),
-            forbidden_bytes: AtomicU64::new(0),
+            socket_endings: Mutex::default(),
+            forbidden_bytes: Arc::default(),
         });
         let shared = Arc::clone(&load);
         stack.model.script_with(move |request| {
@@ -158,13 +174,16 @@ impl Load {
             while let Ok(number) = load.started.fetch_update(Relaxed, Relaxed, |n| (n < end).then_some(n + 1))
             {
                 let plan = Plan::new(load.seed << 32 | number);
-                let outcome = tokio::time::timeout(PATIENCE, plan.play(&load.client, &load.url)).await;
+                let outcome = tokio::time::timeout(PATIENCE, load.play(&plan)).await;
                 let (ending, forbidden) = outcome.unwrap_or((Ending::Hung, 0));
                 if forbidden > 0 || matches!(ending, Ending::Hung | Ending::Wrong) {
                     eprintln!("{ending:?}, with {forbidden} forbidden bytes: {plan:?}");
                 }
                 load.forbidden_bytes.fetch_add(forbidden, Relaxed);
                 *load.endings.lock().unwrap().entry(ending).or_default() += 1;
+                if plan.is_on_socket {
+                    *load.socket_endings.lock().unwrap().entry(ending).or_default() += 1;
+                }
                 if ending == Ending::Failed {
                     // Without a pause, an outage would use up the exchanges that should see its end.
                     tokio::time::sleep(Duration::from_millis(20)).await;
@@ -172,6 +191,14 @@ impl Load {
             }
         };
         (0..CLIENTS).map(|_| client(Arc::clone(self))).collect()
+    }
+
+    async fn play(&self, plan: &Plan) -> (Ending, u64) {
+        if plan.is_on_socket {
+            sockets::play(plan, self.gateway).await
+        } else {
+            plan.play(&self.client, &format!("http://{}", self.gateway)).await
+        }
     }
 
     fn count(&self) -> u64 {

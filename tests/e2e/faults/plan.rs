@@ -13,19 +13,20 @@ const NUMBER_HEADER: &str = "x-plan";
 
 #[derive(Debug)]
 pub struct Plan {
-    number: u64,
+    pub number: u64,
+    pub is_on_socket: bool,
     format: Format,
     is_streamed: bool,
     has_rules: bool,
-    prompt: String,
-    answer: String,
-    delta_characters: usize,
+    pub prompt: String,
+    pub answer: String,
+    pub delta_characters: usize,
     encoding: Option<Encoding>,
-    mishap: Mishap,
+    pub mishap: Mishap,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Mishap {
+pub enum Mishap {
     None,
     /// The reply takes a while, so that faults find streams under way.
     SlowUpstream,
@@ -54,6 +55,7 @@ impl Plan {
         let is_streamed = rng.u8(..3) == 0;
         Self {
             number,
+            is_on_socket: number.is_multiple_of(8),
             format: Format::ALL[rng.usize(..Format::ALL.len())],
             is_streamed,
             has_rules,
@@ -97,7 +99,7 @@ impl Plan {
 
     /// Returns how the exchange ended, and how many forbidden bytes the client got.
     pub async fn play(&self, client: &reqwest::Client, url: &str) -> (Ending, u64) {
-        let prefix = if self.has_rules { SEMANTIC_PREFIX } else { "" };
+        let prefix = self.prefix();
         let mut body = self.format.request(&self.prompt, self.is_streamed);
         // Text that other exchanges have too, which comes from the cache and from Redis.
         body["metadata"] = json!({"note": format!("Conversation {}", self.number % 500)});
@@ -130,6 +132,10 @@ impl Plan {
         (ending, forbidden_bytes(&raw).max(forbidden_bytes(&text)))
     }
 
+    pub fn prefix(&self) -> &'static str {
+        if self.has_rules { SEMANTIC_PREFIX } else { "" }
+    }
+
     fn text_of(&self, body: &[u8]) -> String {
         if self.is_streamed {
             return self.format.stream_text(body);
@@ -138,7 +144,7 @@ impl Plan {
         self.format.reply_text(&reply).unwrap_or_default().to_owned()
     }
 
-    fn judge(&self, status: u16, raw: &str, text: &str) -> Ending {
+    pub fn judge(&self, status: u16, raw: &str, text: &str) -> Ending {
         let is_refused = raw.contains("_blocked") || status == 400 && self.has_rules;
         let has_findings = forbidden_bytes(&self.prompt) + forbidden_bytes(&self.answer) > 0;
         let is_stopped =

@@ -1,0 +1,43 @@
+//! A client's message, which its exchange sees as the body of a request.
+
+use crate::formats::ClientMessage;
+use crate::framing::websocket::Message;
+use crate::json;
+
+pub struct HeldMessage {
+    pub placed: ClientMessage,
+    message: Message,
+    /// Whether it is plain text, which the exchange gets as a JSON string.
+    is_quoted: bool,
+}
+
+impl HeldMessage {
+    /// Also returns the body for the exchange.
+    pub fn new(message: Message, placed: ClientMessage) -> (Self, Vec<u8>) {
+        let quoted =
+            std::str::from_utf8(&message.payload).ok().filter(|text| is_plain_text(text)).map(json::quote);
+        let is_quoted = quoted.is_some();
+        let body = quoted.map_or_else(|| message.payload.clone(), String::into_bytes);
+        (Self { placed, message, is_quoted }, body)
+    }
+
+    /// The message for the server. `replacement` is the body, if the exchange has changed it.
+    pub fn release(self, replacement: Option<Vec<u8>>) -> Message {
+        let Some(mut payload) = replacement else { return self.message };
+        if self.is_quoted
+            && let Ok(text) = serde_json::from_slice::<String>(&payload)
+        {
+            payload = text.into_bytes();
+        }
+        Message { payload, ..self.message }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.message.payload.len()
+    }
+}
+
+/// A lenient server may still decode the escapes of broken JSON, and a NUL is a sign of binary data or UTF-16.
+fn is_plain_text(text: &str) -> bool {
+    !text.is_empty() && !json::is_valid(text) && !text.contains("\\u") && !text.contains('\0')
+}
