@@ -4,9 +4,11 @@ mod check;
 mod envoy_config;
 mod inspect;
 mod inspect_rules;
+mod report;
 mod schema;
 mod serve;
 mod support;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -25,6 +27,10 @@ enum Command {
     EnvoyConfig(Box<envoy_config::Args>),
     /// Show which text of a saved request or reply would be scanned, and as what
     Inspect(inspect::Args),
+    /// Check from outside that a gateway's traffic is guarded
+    Verify(verify::Args),
+    /// Print an HTML page that sums up audit lines
+    Report(report::Args),
     /// Print the JSON Schema of the config file
     Schema,
 }
@@ -40,6 +46,8 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(&args),
         Command::EnvoyConfig(args) => envoy_config::run(&args),
         Command::Inspect(args) => inspect::run(&args),
+        Command::Verify(args) => verify::run(&args),
+        Command::Report(args) => report::run(&args),
         Command::Schema => schema::run(),
     };
     match result {

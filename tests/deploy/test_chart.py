@@ -106,6 +106,13 @@ def test_websocket_routes_get_a_policy_and_a_grant_of_their_own():
     ]
 
 
+def test_the_test_pod_is_no_endpoint_of_the_service():
+    objects = render(*settings("verify.url=http://gateway/v1", "verify.model=m"))
+    metadata = only(objects, "Pod")["metadata"]
+    assert metadata["annotations"]["helm.sh/hook"] == "test"
+    assert not only(objects, "Service")["spec"]["selector"].items() <= metadata["labels"].items()
+
+
 def test_the_notes_say_when_http_routes_are_unsafe():
     assert "httpRoutes is unsafe" in notes(*GATEWAY, "envoyGateway.httpRoutes[0]=chat")
     assert "unsafe" not in notes(*GATEWAY)
@@ -124,6 +131,7 @@ def test_the_notes_warn_of_what_is_missing():
     [
         ([], "set config.policies.default.profile"),
         (settings("airs.existingSecret="), "set airs.existingSecret"),
+        (["--values", DEPLOY / "values/patterns.yaml", "--set", "masks.existingSecret="], "masks need a key"),
         (settings("replicas=3"), "'replicas' not allowed"),
         (settings("istio.enable=true"), "'enable' not allowed"),
         (settings("config.polices.a.profile=b"), "'polices' not allowed"),
@@ -135,6 +143,7 @@ def test_the_notes_warn_of_what_is_missing():
         (settings("config.shutdown.drain=soon"), "not a duration"),
         (settings("config.limits.total_held_bytes=lots"), "not a size"),
         (settings("resources.limits.memory=512Mi"), "needs 1184Mi"),
+        (settings("verify.url=http://gateway/v1"), "needs verify.model"),
         (settings("tls.enabled=true"), "needs tls.existingSecret"),
         (settings("tls.verifyClients=true"), "needs tls.enabled"),
         (settings("networkPolicy.enabled=true"), "needs networkPolicy.grpcFrom"),

@@ -19,8 +19,8 @@ airs:
   credential: key
 
 masks:
-  # For `masks: reversible`: the Secret with the key of the placeholders. Without it, the key is derived from the
-  # AIRS credential, and the placeholders change when that does.
+  # For `masks: reversible`: the Secret with the key of the placeholders, such as `openssl rand -hex 32` prints.
+  # Without it, the key is derived from the AIRS credential, and the placeholders change when that does.
   existingSecret: ""
   secretKey: key
 
@@ -112,6 +112,19 @@ envoyGateway:
   backendTrafficPolicy: true
   # With tls.enabled: a ConfigMap in the release's namespace whose ca.crt signed the service's certificate.
   caConfigMap: ""
+
+# With a URL, `helm test` runs `airs-extproc verify` through the gateway.
+verify:
+  # The base URL that clients use, such as http://istio-ingressgateway.istio-system/v1.
+  url: ""
+  model: ""
+  # A prompt that the route's policy must block. Empty: a prompt injection.
+  blockedText: ""
+  # A Secret with one whole header, such as "Authorization: Bearer KEY".
+  existingSecret: ""
+  secretKey: header
+  # The pod has no Istio sidecar, unless this has {sidecar.istio.io/inject: "true"}.
+  podLabels: {}
 
 replicaCount: 2
 autoscaling:

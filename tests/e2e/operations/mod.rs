@@ -8,10 +8,12 @@ mod listeners;
 mod manual;
 mod policies;
 mod reload;
+mod report;
 mod rollout;
 mod schema;
 mod shutdown;
 mod telemetry;
+mod verify;
 
 use std::process::{Command, Output};
 

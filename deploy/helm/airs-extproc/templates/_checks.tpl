@@ -14,6 +14,9 @@
   {{- if and (or .profile .response_profile .tool_profile) (not $hasCredential) -}}
     {{- fail "there is no AIRS key: set airs.existingSecret to the name of a Secret that holds it" -}}
   {{- end -}}
+  {{- if and (eq (.masks | default "") "reversible") (not $hasCredential) (not $config.masks_key_file) -}}
+    {{- fail "reversible masks need a key: set masks.existingSecret" -}}
+  {{- end -}}
 {{- end -}}
 
 {{- range concat ($config.routes | default list) .Values.istio.routes -}}
