@@ -38,8 +38,10 @@ pub struct PhaseLine {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
+    Exempt,
     Allowed,
-    Masked,
+    #[serde(rename = "masked", alias = "replaced")]
+    Edited,
     Unscanned,
     Aborted,
     Refused,

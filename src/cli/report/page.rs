@@ -39,7 +39,7 @@ fn variables(summary: &Summary) -> Value {
         "blocked": count(summary.count(Outcome::Blocked)),
         "refused": count(summary.count(Outcome::Refused)),
         "unscanned": count(summary.count(Outcome::Unscanned)),
-        "masked": count(summary.count(Outcome::Masked)),
+        "edited": count(summary.count(Outcome::Edited)),
         "interval": humantime::format_duration(Duration::from_secs(series.width)).to_string(),
         "intervals": intervals(series),
         "by_policy": ranking(&summary.blocked_by_policy),
@@ -80,7 +80,7 @@ fn intervals(series: &TimeSeries) -> Vec<Value> {
             ("would-block", of(Outcome::Blocked).monitored),
             ("refused", of(Outcome::Refused).total()),
             ("unscanned", of(Outcome::Unscanned).total()),
-            ("masked", of(Outcome::Masked).total()),
+            ("edited", of(Outcome::Edited).total()),
         ];
         let has_label = start.is_multiple_of(step * series.width);
         json!({

@@ -7,6 +7,9 @@ use super::ranking::{Count, Ranking};
 use super::time_series::TimeSeries;
 use super::waits::Waits;
 
+/// These say that there was nothing to scan. They are frequent, and would crowd out the reasons that matter.
+const REASONS_WITHOUT_CONTENT: [&str; 4] = ["structural", "empty", "embedding", "local_reply"];
+
 #[derive(Default)]
 pub struct Summary {
     pub other_lines: u64,
@@ -49,7 +52,9 @@ impl Summary {
         // A reason that both phases give counts once.
         let reasons: BTreeSet<_> = line.phases().flat_map(|phase| &phase.unscanned).collect();
         for reason in reasons {
-            self.unscanned_by_reason.add(reason, mode, 1);
+            if !REASONS_WITHOUT_CONTENT.contains(&reason.as_str()) {
+                self.unscanned_by_reason.add(reason, mode, 1);
+            }
         }
         for phase in line.phases() {
             self.scans += u64::from(phase.scans);
@@ -62,10 +67,14 @@ impl Summary {
                 self.edits.add(&format!("replaced {kind}"), mode, 1);
             }
         }
-        if let Some(prompt) = &line.prompt {
+        if let Some(prompt) = &line.prompt
+            && prompt.outcome != Some(Outcome::Exempt)
+        {
             self.prompt_waits.add(prompt.wait_ms);
         }
-        if let Some(response) = &line.response {
+        if let Some(response) = &line.response
+            && response.outcome != Some(Outcome::Exempt)
+        {
             self.response_waits.add(response.wait_ms);
         }
     }

@@ -1,7 +1,7 @@
 //! The chart's EnvoyFilter, applied to a real Envoy the way that Istio documents it.
 
 use serde_json::{Value, json};
-use testkit::Model;
+use testkit::{Call, Model};
 
 use super::{Pod, Site, bare_gateway, helm_template, insert_filter, items, of_kind, read, route};
 use crate::harness::{find, merge, yaml};
@@ -16,6 +16,16 @@ async fn a_gateway_is_guarded_with_a_policy_per_route() {
     site.assert_guards("/internal", "internal-tools").await;
     site.assert_leaves_alone("/uploads").await;
     site.assert_takes_large_requests().await;
+
+    // Istio allows upgrades on every route, and this one is not wired for them.
+    site.model.take_requests();
+    for call in
+        [Call::new(site.envoy.listeners[0], "GET", "/v1/responses"), site.chat("", testkit::INJECTION)]
+    {
+        let upgrade = call.header("connection", "upgrade").header("upgrade", "websocket");
+        upgrade.send().await.assert_refused(426, "unreadable_content");
+    }
+    assert!(site.model.requests().is_empty());
 
     site.pod.process.kill();
     site.model.take_requests();

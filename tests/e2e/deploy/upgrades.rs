@@ -79,7 +79,7 @@ async fn an_upgrade_header_gets_no_prompt_past_the_printed_config() {
     for protocol in ["websocket", "WebSocket", "websocket, other", "other"] {
         let call = stack.chat(INJECTION).header("upgrade", protocol);
         call.clone().send().await.assert_refused(403, "prompt_blocked");
-        assert_eq!(call.header("connection", "upgrade").send().await.status, 404, "{protocol}");
+        call.header("connection", "upgrade").send().await.assert_refused(426, "unreadable_content");
     }
     stack.assert_model_not_reached();
 
@@ -94,7 +94,7 @@ async fn an_upgrade_header_gets_no_prompt_past_the_printed_config() {
 async fn under_ext_authz_the_service_refuses_a_handshake_itself() {
     let stack = Stack::builder().ext_authz().start().await;
     let answer = as_handshake(stack.get("/v1/responses")).send().await;
-    assert_eq!(answer.json()["error"]["code"], "unreadable_content");
+    answer.assert_refused(426, "unreadable_content");
     stack.assert_model_not_reached();
 }
 

@@ -4,7 +4,7 @@ use testkit::airs::MASK_ALLOW;
 use testkit::formats::prose;
 use testkit::{BAD, Fault, Format, PII};
 
-use crate::harness::Stack;
+use crate::harness::{Stack, find, yaml};
 
 #[tokio::test]
 async fn requests_are_judged_and_replies_are_not() {
@@ -52,6 +52,32 @@ async fn a_partial_or_missing_body_is_denied() {
         }
         stack.assert_model_not_reached();
     }
+}
+
+/// What Istio makes of a CUSTOM policy on a TCP listener.
+const TCP_FILTERS: &str = r#"
+- name: envoy.filters.network.ext_authz
+  typed_config:
+    "@type": type.googleapis.com/envoy.extensions.filters.network.ext_authz.v3.ExtAuthz
+    stat_prefix: authz
+    transport_api_version: V3
+    grpc_service: {envoy_grpc: {cluster_name: airs}, timeout: 20s}
+- name: envoy.filters.network.tcp_proxy
+  typed_config:
+    "@type": type.googleapis.com/envoy.extensions.filters.network.tcp_proxy.v3.TcpProxy
+    stat_prefix: tcp
+    cluster: upstream
+"#;
+
+#[tokio::test]
+async fn a_tcp_connection_passes_and_is_recorded_as_unscanned() {
+    let builder =
+        Stack::builder().edit_envoy(|config| find(config, "filters")["filters"] = yaml(TCP_FILTERS));
+    let stack = builder.start().await;
+    stack.chat("Hello").send().await.assert_ok();
+    let decision = stack.service.decision(0).await;
+    assert_eq!([&decision["outcome"], &decision["prompt"]["unscanned"][0]], ["unscanned", "not_http"]);
+    assert!(stack.airs.scans().is_empty());
 }
 
 #[tokio::test]

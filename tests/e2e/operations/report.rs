@@ -56,6 +56,26 @@ async fn the_page_counts_what_the_service_did() {
 }
 
 #[tokio::test]
+async fn masks_and_replaced_context_count_as_edits() {
+    let policy = "{on_blocked_context: replace, masks: reversible, patterns: {card: mask}}";
+    let stack = Stack::builder().policy(policy).start().await;
+    stack.chat("My card is 4111 1111 1111 1111").send().await.assert_ok();
+    let turns = [("user", INJECTION), ("assistant", "No."), ("user", "When is high tide?")];
+    let messages = turns.map(|(role, content)| json!({"role": role, "content": content}));
+    stack
+        .post("/v1/chat/completions")
+        .json(&json!({"model": "m", "messages": messages}))
+        .send()
+        .await
+        .assert_ok();
+    stack.service.decision(1).await;
+
+    let page = report(&[stack.service.process.stdout().as_bytes()]).await.unwrap();
+    assert_eq!([figure(&page, "all"), figure(&page, "edited")], [2, 2]);
+    assert!(page.contains(">masked CARD<") && page.contains(">replaced "), "{page}");
+}
+
+#[tokio::test]
 async fn a_name_from_a_client_stays_text() {
     let line = block("\"><script src=//example.com></script>").to_string();
     let page = report(&[line.as_bytes()]).await.unwrap();
