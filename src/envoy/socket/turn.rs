@@ -77,6 +77,10 @@ impl Turn<'_> {
         self.stage = Stage::Finishing;
     }
 
+    pub fn is_answering(&self, answer_id: &String) -> bool {
+        matches!(&self.stage, Stage::Answering(answer) if answer.running_ids.contains(answer_id))
+    }
+
     pub fn is_over(&self) -> bool {
         matches!(self.stage, Stage::Finishing) && self.driver.exchange.is_decided()
     }

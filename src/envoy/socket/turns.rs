@@ -172,6 +172,12 @@ impl<'a> Turns<'a> {
                 let is_over = self.find(&placed.lane, |stage| matches!(stage, Stage::Answering(_))).is_none();
                 return if is_over { Box::pin(self.take_from_server(message)).await } else { Some(message) };
             }
+            (Some(index), Place::Begins) if self.open[index].is_answering(&placed.answer_id) => {
+                // An error has ended the earlier answer after all. The client has no more use for its rest.
+                self.feed(index, Event::Hangup).await;
+                self.open[index].stage = Stage::Finishing;
+                Some(self.begin_answer(&message, &placed).await)
+            }
             (Some(_), Place::Rejects) | (None, Place::Alone | Place::Repeats) => None,
             (None, Place::Rejects) if !is_asked => None,
             (Some(index), _) => Some(index),

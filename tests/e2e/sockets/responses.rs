@@ -111,6 +111,38 @@ async fn a_providers_error_passes_and_does_not_cut_an_answer_in_two() {
 }
 
 #[tokio::test]
+async fn an_answer_that_an_error_broke_off_does_not_spill_into_the_next() {
+    let gateway = Gateway::start("{}").await;
+    let (mut client, server) = gateway.connect(PATH).await;
+    server.send_all(&answer("It is a seagull.")[..6]).await;
+    server.send(&json!({"type": "error", "status": 400, "error": {"message": "Stopped."}})).await;
+    client.until("error").await;
+    server.send_all(&answer("At noon.")).await;
+    assert_eq!(text_of_deltas(&client.until(COMPLETED).await, DELTA), "At noon.");
+}
+
+#[tokio::test]
+async fn an_answer_is_held_whole_or_only_monitored_if_the_policy_says_so() {
+    let story = answer(&format!("{} {BAD}", prose(600)));
+    for policy in ["stream: buffer", "mode: monitor"] {
+        let gateway = Gateway::start(policy).await;
+        let (mut client, mut server) = gateway.connect(PATH).await;
+        for events in [&answer("At noon."), &story] {
+            client.send(&create("Hi")).await;
+            server.json().await;
+            server.send_all(events).await;
+            if policy == "stream: buffer" && *events == story {
+                assert_eq!(client.json().await["error"]["code"], "response_blocked");
+            } else {
+                assert_eq!(client.until(COMPLETED).await, *events, "{policy}");
+            }
+            gateway.stack.service.decision(0).await;
+        }
+        gateway.assert_outcomes(&["allowed", "blocked"]).await;
+    }
+}
+
+#[tokio::test]
 async fn a_recording_is_media_and_costs_no_scan() {
     let gateway = Gateway::start("{}").await;
     let (client, mut server) = gateway.connect(PATH).await;
