@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use serde_json::json;
 use testkit::formats::{deltas, prose};
+use testkit::socket::{Socket, SocketServer, TEXT};
 use testkit::{Fault, Format, Model, Port, Reply};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpListener;
 
 use super::{run, text};
 use crate::harness::{ReplyMode, Stack, StackBuilder, binary, find};
@@ -166,22 +165,10 @@ async fn a_stream_in_one_piece_is_a_warning_and_one_that_is_cut_is_a_failure() {
     verify(&stack.envoy.url(), &[]).await.assert_fails("stream", "timeout: 0s");
 }
 
-#[tokio::test]
-async fn a_socket_that_bypasses_the_filter_fails() {
-    let server = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let port = server.local_addr().unwrap().port();
-    tokio::spawn(async move {
-        let (mut socket, _) = server.accept().await.unwrap();
-        let mut received = Vec::new();
-        while !received.ends_with(b"\r\n\r\n") {
-            assert_ne!(socket.read_buf(&mut received).await.unwrap(), 0);
-        }
-        let accepted =
-            b"HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n";
-        socket.write_all(accepted).await.unwrap();
-        socket.read_buf(&mut received).await.unwrap();
-        socket.write_all(b"\x81\x1b{\"type\":\"response.created\"}").await.unwrap();
-    });
+/// Also says whether the socket's server got the bad prompt. Plain requests go to the sample model.
+async fn verify_with_sockets(has_filter: bool) -> (Report, bool) {
+    let server = SocketServer::start().await;
+    let port = server.address().port();
     let builder = Stack::builder().edit_envoy(move |config| {
         let clusters = config["static_resources"]["clusters"].as_array_mut().unwrap();
         let mut sockets = clusters[0].clone();
@@ -190,9 +177,35 @@ async fn a_socket_that_bypasses_the_filter_fails() {
         clusters.push(sockets);
         let route = &mut find(config, "routes")["routes"][1];
         route["route"]["cluster"] = json!("sockets");
-        let settings = &mut route["typed_per_filter_config"]["airs.ext_proc"];
-        *settings = json!({"@type": settings["@type"], "disabled": true});
+        if !has_filter {
+            let settings = &mut route["typed_per_filter_config"]["airs.ext_proc"];
+            *settings = json!({"@type": settings["@type"], "disabled": true});
+        }
+    });
+    let serving = tokio::spawn(async move {
+        let mut socket = Socket::accept(server.next_connection().await).await.unwrap();
+        let mut got_prompt = false;
+        while let Some(frame) = socket.next().await {
+            if frame.opcode == TEXT {
+                got_prompt |= frame.text().contains(testkit::INJECTION);
+                socket.send(&json!({"type": "response.created"})).await;
+            }
+        }
+        got_prompt
     });
     let report = verify_stack(builder).await;
-    report.assert_line("ok    bad prompt", "403").assert_fails("websocket", "The socket opened");
+    let served = tokio::time::timeout(testkit::PATIENCE, serving).await;
+    let got_prompt = served.unwrap_or_else(|_| panic!("no socket opened:\n{}", report.text)).unwrap();
+    (report, got_prompt)
+}
+
+#[tokio::test]
+async fn a_guarded_socket_passes_and_one_that_bypasses_the_filter_fails() {
+    let (report, got_prompt) = verify_with_sockets(true).await;
+    report.assert_line("ok    websocket", "refused the bad prompt");
+    assert!(!got_prompt);
+
+    let (report, got_prompt) = verify_with_sockets(false).await;
+    report.assert_line("ok    bad prompt", "403").assert_fails("websocket", "was not blocked");
+    assert!(got_prompt);
 }
