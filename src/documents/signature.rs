@@ -1,6 +1,6 @@
 //! Tells documents apart by their first bytes.
 
-/// PDF readers look this far for the header.
+/// PDF readers accept a header that begins within this many bytes.
 const PDF_HEADER_WINDOW: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,7 +14,7 @@ pub enum Signature {
 
 impl Signature {
     pub fn of(bytes: &[u8]) -> Option<Self> {
-        let start = &bytes[..bytes.len().min(PDF_HEADER_WINDOW)];
+        let start = &bytes[..bytes.len().min(PDF_HEADER_WINDOW + "%PDF-".len())];
         if bytes.starts_with(b"PK\x03\x04") {
             Some(Self::Zip)
         } else if bytes.starts_with(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1") {

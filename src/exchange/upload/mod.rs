@@ -49,6 +49,8 @@ impl Upload {
         let mut model = String::new();
         match self {
             Self::Multipart => model = form::read(&content_type, &body, &mut frames)?,
+            // Google's SDKs label every file as JSON here. Its real type was given when the upload began.
+            Self::Raw if has_command(headers, "upload") => frames.add_file(body, Label::default())?,
             Self::Raw => frames.add_file(body, Label::of_body(&content_type))?,
         }
         Ok((frames.finish(), model))

@@ -8,7 +8,7 @@ use testkit::documents::pdf;
 use testkit::{INJECTION, PATIENCE, Received, Reply, tools};
 use tokio::io::AsyncWriteExt;
 
-use super::CLEAN;
+use super::{CLEAN, scans_of};
 use crate::harness::Stack;
 
 /// A function of the script, and what it is given for a text.
@@ -57,6 +57,7 @@ async fn check(raises: &str, cases: [Case; 2]) {
         assert!(poisoned["message"].as_str().unwrap().contains("blocked by security policy"), "{poisoned}");
         assert!(arrived(content(CLEAN)) && !arrived(content(INJECTION)), "{function}");
     }
+    assert_eq!(scans_of(&stack, "endobj"), 0, "a PDF's own bytes were billed");
     // An SDK that repeats a refused upload would show here.
     stack.service.decision(requests.len() + 1).await;
     assert_eq!(stack.service.decisions().len(), requests.len() + 2);
