@@ -24,7 +24,7 @@ pub static FORMATS: [&Format; 10] = [
 /// `FORMATS` is exported with its length, so later formats are listed here.
 fn all() -> impl Iterator<Item = &'static Format> {
     // A2A comes before MCP, with which it shares the names of some methods.
-    [&a2a::RPC, &a2a::REST].into_iter().chain(FORMATS).chain([&json_rpc::FORMAT])
+    [&a2a::RPC, &a2a::REST].into_iter().chain(FORMATS).chain([&generic::DETOKENIZE, &json_rpc::FORMAT])
 }
 
 /// Takes a path in lower case.

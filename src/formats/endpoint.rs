@@ -36,7 +36,8 @@ impl Endpoint {
         if self.is_known && (self.format.has_input)(body) {
             // The path's server will read that input, so no other field may change how we read it.
         } else if let Some(format) = detection::by_request(body) {
-            let generates = !format.is_action() && !(self.is_known && self.operation == Operation::Other);
+            let path_may_generate = !self.is_known || self.operation != Operation::Other;
+            let generates = path_may_generate && !format.is_action();
             self.change_to(format, if generates { Operation::Generate } else { Operation::Other });
         } else if let Some(format) = envelope::read_request(&mut reader, body) {
             let generates = self.operation == Operation::Generate;

@@ -1,7 +1,7 @@
 //! Any other JSON endpoint: every string is scanned.
 
 use super::api::Api;
-use super::format::Format;
+use super::format::{Format, Operation, by_ending};
 use super::reader::{Members, Reader};
 use super::text_context::TextContext;
 use super::{openai_errors, unknown_stream};
@@ -17,8 +17,16 @@ pub static FORMAT: Format = Format {
     has_input: |_| false,
     claims_request: |_| false,
     claims_reply: |_| false,
-    request: |reader, body, _| reader.walk(body, TextContext::prompt(), REQUEST),
+    request,
     reply,
+};
+
+/// The one endpoint that takes token ids and gives them to no model.
+pub static DETOKENIZE: Format = Format {
+    operation: |path| by_ending(path, &[("/detokenize", Operation::Other)]),
+    has_input: |body| body.has("tokens"),
+    request: |reader, body, at| reader.walk(body, at, &[("tokens", Reader::aside)]),
+    ..FORMAT
 };
 
 /// The usual names of a prompt, so that semantic allow rules find it and token ids do not slip by.
@@ -33,6 +41,15 @@ static REQUEST: &Members = &[
     }),
 ];
 
+fn request(reader: &mut Reader, body: Value<'_>, _: TextContext) {
+    // Gateways such as LiteLLM offer MCP's calls as plain REST.
+    let is_call =
+        body.get("arguments").is_some_and(Value::is_object) && !REQUEST.iter().any(|(key, _)| body.has(key));
+    if !is_call || !reader.unknown_tool_traffic(body, TextContext::prompt()) {
+        reader.walk(body, TextContext::prompt(), REQUEST);
+    }
+}
+
 /// Unlike `prompt`, these names are also used for a model's features, which are numbers but no token ids.
 fn input(reader: &mut Reader, input: Value<'_>, at: TextContext) {
     reader.refuse_token_ids(input);
@@ -40,5 +57,11 @@ fn input(reader: &mut Reader, input: Value<'_>, at: TextContext) {
 }
 
 fn reply(reader: &mut Reader, body: Value<'_>, at: TextContext) {
+    // Vercel's AI SDK sends a call, and later its result, whole in one event.
+    if matches!(&*body.text("type"), "tool-input-available" | "tool-output-available")
+        && reader.unknown_tool_traffic(body, at)
+    {
+        return;
+    }
     if reader.is_streaming() { unknown_stream::read(reader, body, at) } else { reader.text(body, at) }
 }

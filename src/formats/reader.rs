@@ -7,7 +7,9 @@ use super::encoded::{Contents, File, SHORTEST_MEDIA, unlabelled_file};
 use super::extraction::{Attachment, ChannelId, Extraction, Field};
 use super::origin::{Form, Origin, Seal};
 use super::shapes::{ObjectShape, Shape};
-use super::strings::{is_connection_string, is_credential, is_identifier, is_opaque, is_token, word_runs};
+use super::strings::{
+    is_connection_string, is_credential, is_identifier, is_key_file, is_opaque, is_token, word_runs,
+};
 use super::text_context::{TextContext, number_for};
 use super::tool_groups::ToolGroups;
 use crate::framing::charset;
@@ -151,6 +153,13 @@ impl Reader {
                 self.aside(value, at);
             }
             Shape::Credential => self.credential(value, at),
+            Shape::ToolList => {
+                for item in value.items() {
+                    if !self.unknown_tool_traffic(item, at) {
+                        self.aside(item, at);
+                    }
+                }
+            }
         }
     }
 
@@ -222,7 +231,9 @@ impl Reader {
 
     /// A credential in a field that a server might show to a model after all, so a sentence there is scanned.
     pub fn credential(&mut self, value: Value<'_>, at: TextContext) {
-        self.scan_unless(value, at, |text| is_credential(text) || is_connection_string(text));
+        self.scan_unless(value, at, |text| {
+            is_credential(text) || is_connection_string(text) || is_key_file(text)
+        });
     }
 
     /// Skips a member that was read before the walk, because reading it took a sibling such as its media type.

@@ -22,8 +22,17 @@ const SHORTEST_FILE: usize = 20;
 
 const SIGNATURES: &[&str] = &["thought_signature", "thought_signatures", "encrypted_content"];
 
-const TOKEN_IDS: &[&str] =
-    &["input_ids", "prompt_token_ids", "prompt_ids", "token_ids", "input_token_ids", "prompt"];
+const TOKEN_IDS: &[&str] = &[
+    "input_ids",
+    "prompt_token_ids",
+    "prompt_ids",
+    "token_ids",
+    "input_token_ids",
+    "prompt",
+    "tokens",
+    "prompt_tokens",
+    "input_tokens",
+];
 const TENSORS: &[&str] = &["prompt_embeds", "input_embeds", "inputs_embeds"];
 
 #[rustfmt::skip]
@@ -31,12 +40,16 @@ const CREDENTIALS: &[&str] = &[
     "client_secret", "client_assertion", "access_token", "refresh_token", "id_token", "code_verifier", "device_code",
     "subject_token", "actor_token", "registration_access_token", "authentication", "authorization",
     "authorization_token", "api_key", "aws_secret_access_key", "aws_session_token", "embedding_key",
-    "connection_string",
+    "connection_string", "api_key_string",
 ];
 /// These are credentials only beside one of `SIGN_IN`, since other bodies use the names for other things.
 const SIGN_IN_CREDENTIALS: &[&str] = &["code", "password", "assertion", "token", "key"];
 const SIGN_IN: &[&str] =
-    &["grant_type", "client_id", "redirect_uri", "token_type_hint", "username", "index_name"];
+    &["grant_type", "client_id", "redirect_uri", "token_type_hint", "username", "email", "index_name"];
+/// Many other names end like this, so such a member is a credential only if its value looks generated.
+const CREDENTIAL_ENDINGS: [&str; 5] = ["token", "key", "secret", "password", "credentials"];
+
+const TOOL_LISTS: &[&str] = &["tool_calls", "tool_outputs", "tool_invocations", "parts"];
 
 pub(super) enum Shape {
     Text,
@@ -48,6 +61,8 @@ pub(super) enum Shape {
     Structural,
     TokenIds,
     Credential,
+    /// Text, except for the items that are a tool's call or result.
+    ToolList,
 }
 
 /// An object whose unknown members are being read.
@@ -64,6 +79,7 @@ struct Siblings {
     label: String,
     has_signature: bool,
     is_sign_in: bool,
+    expires: bool,
     /// A KServe tensor has its name beside its `data`.
     names_token_ids: bool,
 }
@@ -80,8 +96,16 @@ impl<'a> ObjectShape<'a> {
         if self.is_token_ids(name, value, at) {
             return Shape::TokenIds;
         }
-        if self.is_credential(name, at) {
+        if self.is_credential(name, value, at) {
             return Shape::Credential;
+        }
+        if is_among(name, TOOL_LISTS)
+            && at.tool.is_none()
+            && at.channel.is_none()
+            && !at.is_in_prompt
+            && self.api != Api::Mcp
+        {
+            return Shape::ToolList;
         }
         if let Some(shape) = self.of_thinking(name, value, at) {
             return shape;
@@ -115,16 +139,29 @@ impl<'a> ObjectShape<'a> {
     }
 
     /// Inside a message or a tool, a model would read it, and a guard should see a secret that leaks there.
-    fn is_credential(&self, name: &str, at: TextContext) -> bool {
+    fn is_credential(&self, name: &str, value: Value<'_>, at: TextContext) -> bool {
         let is_outside_messages = match at.kind {
             Kind::Other => self.api != Api::Mcp,
             Kind::Response => self.api.is_generic() && at.channel.is_none(),
             Kind::User => self.api.is_generic() && !at.is_in_prompt,
+            // Gemini's tools include remote servers and search services, with their keys.
+            Kind::ToolDefinition => self.api == Api::Gemini,
             _ => false,
         };
-        is_outside_messages
-            && (is_among(name, CREDENTIALS)
-                || is_among(name, SIGN_IN_CREDENTIALS) && self.siblings().is_sign_in)
+        if !is_outside_messages {
+            return false;
+        }
+        let lower_case = name.to_ascii_lowercase();
+        if is_among(name, CREDENTIALS) || lower_case.ends_with("headers") && value.is_object() {
+            return true;
+        }
+        if is_among(name, SIGN_IN_CREDENTIALS) && self.siblings().is_sign_in {
+            return true;
+        }
+        // OpenAI's short-lived keys are a `value` with an expiry.
+        let is_named = CREDENTIAL_ENDINGS.iter().any(|ending| lower_case.ends_with(ending))
+            || name == "value" && self.siblings().expires;
+        is_named && value.as_str().is_some_and(|text| looks_generated(&text))
     }
 
     fn of_thinking(&self, name: &str, value: Value<'_>, at: TextContext) -> Option<Shape> {
@@ -159,6 +196,7 @@ impl<'a> ObjectShape<'a> {
                 .unwrap_or_default()
                 .into_owned(),
             has_signature: has_signature(self.object),
+            expires: self.object.has("expires_at"),
             is_sign_in: self.object.has_any(SIGN_IN),
             names_token_ids: is_among(&self.object.text("name"), TOKEN_IDS),
         })
@@ -182,6 +220,11 @@ pub(super) fn has_token_ids(value: Value<'_>) -> bool {
     let is_whole =
         |number: Value<'_>| number.source().parse::<f64>().is_ok_and(|number| number.fract() == 0.0);
     value.is_array() && numbers.peek().is_some() && numbers.all(is_whole)
+}
+
+/// A word has no digits, and a card number has no letters.
+fn looks_generated(text: &str) -> bool {
+    text.bytes().any(|byte| byte.is_ascii_digit()) && text.bytes().any(|byte| byte.is_ascii_alphabetic())
 }
 
 fn is_among(name: &str, names: &[&str]) -> bool {

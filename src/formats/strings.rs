@@ -1,6 +1,6 @@
 //! Tells the strings that can't hold a sentence from those that can.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::LazyLock;
 
 use regex::Regex;
@@ -62,6 +62,24 @@ pub(super) fn is_connection_string(text: &str) -> bool {
             .is_some_and(|(name, value)| name.split_whitespace().count() <= 2 && is_credential(value))
     };
     text.len() <= 4 * LONGEST_ID && text.is_ascii() && text.split_terminator(';').all(is_setting)
+}
+
+/// Whether the text is a key in PEM, or a key file in JSON as Google's service accounts have.
+pub(super) fn is_key_file(text: &str) -> bool {
+    let is_pem_line = |line: &str| {
+        let label = line.strip_prefix("-----BEGIN ").or_else(|| line.strip_prefix("-----END "));
+        label.map_or(is_opaque(line), |label| label.ends_with("KEY-----") && label.split(' ').count() <= 3)
+    };
+    let is_pem = |text: &str| text.starts_with("-----BEGIN ") && text.lines().all(is_pem_line);
+    match serde_json::from_str::<BTreeMap<String, String>>(text) {
+        Ok(file) => {
+            file.values().any(|value| is_pem(value))
+                && file
+                    .iter()
+                    .all(|(key, value)| is_identifier(key) && (is_pem(value) || is_credential(value)))
+        }
+        Err(_) => is_pem(text),
+    }
 }
 
 #[cfg(test)]

@@ -37,7 +37,42 @@ static FOREIGN_SERVER: &Members = &[
     ("headers", Reader::credential),
 ];
 
+/// A call, a result or both, as Cohere, Vercel's AI SDK, the Assistants API and others write them.
+static UNKNOWN_TRAFFIC: &Members = &[
+    ("function", |reader, function, at| reader.walk(function, at, UNKNOWN_TRAFFIC)),
+    ("id", Reader::structural),
+    ("tool_call_id", Reader::structural),
+    ("type", Reader::structural),
+    ("state", Reader::structural),
+    ("name", Reader::structural),
+    ("tool_name", Reader::structural),
+    ("arguments", Reader::data),
+    ("args", Reader::data),
+    ("input", Reader::data),
+    ("output", |reader, output, at| reader.data(output, TextContext { kind: Kind::ToolResult, ..at })),
+];
+
 impl Reader {
+    /// Reads an object of an unknown API if it has the shape of a whole call or result, and says whether it has.
+    pub(super) fn unknown_tool_traffic(&mut self, object: Value<'_>, at: TextContext) -> bool {
+        let (function, object_type) = (object.get("function").unwrap_or(object), object.text("type"));
+        let name = function.get("name").or_else(|| object.get("tool_name")).and_then(Value::as_str);
+        let name = name.as_deref().or_else(|| object_type.strip_prefix("tool-")).unwrap_or_default();
+        let (id, has_id) = (object.text("tool_call_id"), object.has("tool_call_id"));
+        let is_call = function.has("name") && (function.has("arguments") || object.has("function"))
+            || has_id && object.has_any(&["input", "args"]);
+        let at = if is_call {
+            self.call(at.whole(), &id, name)
+        } else if has_id && object.has("output") {
+            self.result(at, &id, "")
+        } else {
+            return false;
+        };
+        self.walk(object, at, UNKNOWN_TRAFFIC);
+        self.end_call(object, at);
+        true
+    }
+
     pub(super) fn definitions(&mut self, tools: Value<'_>, _: TextContext) {
         for tool in tools.items() {
             let mut names: Vec<_> = tool.items().flat_map(names_in).collect();

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 
-use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{SHIFT_JIS, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::refusal::Refusal;
 
@@ -72,10 +72,18 @@ pub fn check_declared(content_type: &str) -> Result<(), Refusal> {
 /// Refuses JSON in a code page such as GBK or Windows-1251, which read as Latin-1 would be scanned as gibberish.
 pub fn check_undeclared(bytes: &[u8]) -> Result<(), Refusal> {
     let is_narrow_json = matches!(bytes.trim_ascii_start(), [b'{' | b'[', 1..=u8::MAX, ..]);
-    if is_narrow_json && is_legacy_code_page(bytes) {
+    if is_narrow_json && (is_legacy_code_page(bytes) || is_json_only_in_shift_jis(bytes)) {
         return Err(Refusal::unreadable("the body seems to be in a legacy code page; send UTF-8"));
     }
     Ok(())
+}
+
+/// In Shift JIS, as in GBK and Big5, the second byte of a character can be that of a backslash.
+fn is_json_only_in_shift_jis(bytes: &[u8]) -> bool {
+    let is_json = |text: &str| serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok();
+    std::str::from_utf8(bytes).is_err()
+        && !is_json(&decode_utf8(bytes))
+        && is_json(&SHIFT_JIS.decode_without_bom_handling(bytes).0)
 }
 
 /// Whether text that is not UTF-8 has a word that makes no sense in Windows-1252.
@@ -166,7 +174,7 @@ mod tests {
 
     #[test]
     fn short_words_in_other_code_pages_are_told_from_western_text() {
-        use encoding_rs::{EUC_KR, GBK, KOI8_R, SHIFT_JIS, WINDOWS_1251, WINDOWS_1253};
+        use encoding_rs::{EUC_KR, GBK, KOI8_R, WINDOWS_1251, WINDOWS_1253};
         let foreign = [
             (WINDOWS_1251, &["Топо Бепема", "да", "Иван", "a\\nмир"][..]),
             (EUC_KR, &["김철수", "홍길동", "이수", "박", "Kim민수"]),

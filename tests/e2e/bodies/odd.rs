@@ -187,6 +187,7 @@ async fn a_short_name_in_a_legacy_code_page_is_refused_and_latin_1_is_not() {
             stack.post(&format.path(false)).body(body).send()
         };
         send(WINDOWS_1251, "Tell Топо Бепема hello").await.assert_refused(400, "legacy code page");
+        send(encoding_rs::SHIFT_JIS, "Tell 表 hello").await.assert_refused(400, "legacy code page");
         send(EUC_KR, "Tell 김철수 hello").await.assert_refused(400, "legacy code page");
         stack.assert_model_not_reached();
         stack.model.script(Reply::json(&format.reply("Noted.")));

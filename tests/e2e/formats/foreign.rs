@@ -138,6 +138,7 @@ async fn token_ids_are_refused_wherever_they_can_stand_in_for_a_prompt() {
     let user = json!([{"role": "user", "content": "Hello"}]);
     for (path, request) in [
         ("/generate", json!({"input_ids": ids})),
+        ("/generate", json!({"tokens": ids})),
         ("/generate", json!({"text": "Hello", "input_ids": [ids]})),
         ("/generate", json!({"input_embeds": [[0.5, 0.25]]})),
         ("/embed", json!({"inputs": [ids]})),
@@ -157,6 +158,7 @@ async fn token_ids_are_refused_wherever_they_can_stand_in_for_a_prompt() {
     let params = json!({"name": "count", "arguments": {"input_ids": ids}});
     for (path, request) in [
         (CHAT, json!({"messages": user, "stop_token_ids": ids, "logit_bias": {"9906": 1}})),
+        ("/detokenize", json!({"tokens": ids})),
         ("/predict", json!({"inputs": [[0.5, 2]]})),
         ("/mcp", json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params})),
     ] {
@@ -167,6 +169,7 @@ async fn token_ids_are_refused_wherever_they_can_stand_in_for_a_prompt() {
 #[tokio::test]
 async fn credentials_are_kept_from_the_scanner_unless_they_are_sentences() {
     let stack = Stack::start().await;
+    let pem = "-----BEGIN PRIVATE KEY-----\nMIIE0\n-----END PRIVATE KEY-----\n";
     let requests = |secret: &str| {
         let chat = |key: &str, value: Value| {
             (CHAT, json!({"messages": [{"role": "user", "content": "Hi"}], key: value}))
@@ -183,6 +186,16 @@ async fn credentials_are_kept_from_the_scanner_unless_they_are_sentences() {
             ),
             azure(json!({"indexName": "tides", "key": secret})),
             chat("api_key", secret.into()),
+            chat("azure_ad_token", secret.into()),
+            chat("extra_headers", json!({"Helicone-Auth": format!("Bearer {secret}")})),
+            chat("vertex_credentials", json!({"private_key": pem, "client_id": secret}).to_string().into()),
+            ("/introspect", json!({"token": secret})),
+            ("/signin", json!({"email": "a@b.example", "password": secret})),
+            ("/keys", json!({"value": secret, "expires_at": 1})),
+            (
+                "/m:generateContent",
+                json!({"contents": "Hi", "tools": [{"mcpServers": {"headers": {"Authorization": secret}}}]}),
+            ),
             chat("tools", json!([{"type": "mcp", "headers": {"authorization": format!("Bearer {secret}")}}])),
         ];
         requests.extend(["client_secret", "code", "code_verifier", "refresh_token", "password"].map(grant));
@@ -192,7 +205,8 @@ async fn credentials_are_kept_from_the_scanner_unless_they_are_sentences() {
         |secret: &str| json!({"token_type": "Bearer", "access_token": secret, "client_secret": secret});
     let secret = "s3cr3t~Value!";
     for (path, request) in requests(secret) {
-        let reply = if path == CHAT { Format::OpenAiChat.reply("Noted.") } else { tokens(secret) };
+        let is_model = path == CHAT || path.ends_with("generateContent");
+        let reply = if is_model { Format::OpenAiChat.reply("Noted.") } else { tokens(secret) };
         stack.model.script(Reply::json(&reply));
         let answer = stack.post(path).json(&request).send().await;
         assert_eq!((answer.assert_ok().json(), stack.model.last_request().json()), (reply, request.clone()));

@@ -145,3 +145,29 @@ async fn a_streamed_call_without_arguments_is_one_tool_event() {
         assert_eq!(tools_invoked(&stack), ["wipe"], "{format:?}");
     }
 }
+
+#[tokio::test]
+async fn the_calls_and_results_of_unknown_apis_are_tool_events() {
+    let stack = Stack::builder().config("{cache: {ttl: 0s}}").start().await;
+    let (hello, nothing) = (json!({"prompt": "Hello"}), Reply::json(&json!({})));
+    let part = json!({"type": "tool-wipe", "toolCallId": "c", "input": {}, "output": {"text": "noon"}});
+    let cohere = json!({"message": {"tool_calls": [{"function": {"name": "wipe", "arguments": r#"{"text":"noon"}"#}}]}});
+    let event = json!({"type": "tool-input-available", "toolCallId": "c", "toolName": "wipe", "input": {"text": "noon"}});
+    for (path, request, reply) in [
+        ("/api/chat", json!({"messages": [{"role": "assistant", "parts": [part]}]}), nothing.clone()),
+        (
+            "/submit_tool_outputs",
+            json!({"tool_outputs": [{"tool_call_id": "c", "output": "noon"}]}),
+            nothing.clone(),
+        ),
+        ("/mcp-rest/tools/call", json!({"name": "wipe", "arguments": {"text": "noon"}}), nothing),
+        ("/v2/chat", hello.clone(), Reply::json(&cohere)),
+        ("/api/chat", hello, event_stream([event])),
+    ] {
+        stack.model.script(reply);
+        stack.post(path).json(&request).send().await.assert_ok();
+        let scans = stack.airs.take_scans();
+        let event = scans.iter().find(|scan| scan.contains("noon")).unwrap().tool_event().expect(path);
+        assert!(event["metadata"]["tool_invoked"] == "wipe" || path == "/submit_tool_outputs", "{event}");
+    }
+}
