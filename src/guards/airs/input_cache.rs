@@ -19,6 +19,8 @@ use crate::telemetry::metrics;
 /// How many entries, and how much of their text, are hashed and sent to Redis in one go.
 const MOST_STORED: usize = 512;
 const MOST_STORED_BYTES: usize = 1 << 20;
+/// More whitespace than this could be the very thing that AIRS blocked a prompt for.
+const MOST_TRIMMED: usize = 8;
 
 pub struct InputCache<'a> {
     pub cache: &'a Cache,
@@ -62,21 +64,24 @@ impl<'a> InputCache<'a> {
                 lookup.unknown.push(index);
                 continue;
             }
-            let subject = self.subject(segment);
-            let key = self.cache.keys.local(self.policy, subject);
-            match self.cache.get(&key) {
-                Some(entry) => self.sort_into(&mut lookup, index, key, Some(entry)),
+            let keyed = |subject| (self.cache.keys.local(self.policy, subject), subject);
+            let (exact, trimmed) = (keyed(self.subject(segment)), self.trimmed(segment).map(keyed));
+            let of_trimmed = || only_block(self.cache.get(&trimmed?.0));
+            match self.cache.get(&exact.0).or_else(of_trimmed) {
+                Some(entry) => self.sort_into(&mut lookup, index, exact.0, Some(entry)),
                 None => {
-                    missed.push(index);
-                    subjects.push((key, subject));
+                    missed.push((index, exact.0, trimmed.is_some()));
+                    subjects.extend([exact].into_iter().chain(trimmed));
                 }
             }
             pacer.step(segment.text.len()).await;
         }
         if !missed.is_empty() {
             let mut fetched = self.cache.fetch(self.policy, &subjects).await.into_iter();
-            for (index, (key, _)) in missed.into_iter().zip(subjects) {
-                self.sort_into(&mut lookup, index, key, fetched.next().flatten());
+            for (index, key, has_trimmed) in missed {
+                let of_exact = fetched.next().flatten();
+                let of_trimmed = if has_trimmed { only_block(fetched.next().flatten()) } else { None };
+                self.sort_into(&mut lookup, index, key, of_exact.or(of_trimmed));
             }
             lookup.unknown.sort_unstable();
             lookup.shareable.sort_unstable();
@@ -111,8 +116,14 @@ impl<'a> InputCache<'a> {
     }
 
     fn store(&self, verdicts: &[(Cow<Segment>, Entry)]) {
-        let entries = verdicts.iter().map(|(segment, entry)| (self.subject(segment), entry.clone()));
-        self.cache.store(self.policy, entries.collect());
+        let mut entries = Vec::new();
+        for (segment, entry) in verdicts {
+            entries.push((self.subject(segment), entry.clone()));
+            if let Entry::Block(_) = entry {
+                entries.extend(self.trimmed(segment).map(|trimmed| (trimmed, entry.clone())));
+            }
+        }
+        self.cache.store(self.policy, entries);
     }
 
     /// The segment and its entry in the form in which they will be looked up.
@@ -171,6 +182,16 @@ impl<'a> InputCache<'a> {
             && (self.input.phase == Phase::Prompt || segment.kind == Kind::ToolDefinition)
     }
 
+    /// A client may send a refused prompt again with a newline added, so a block also holds for the trimmed text.
+    fn trimmed<'s>(&'s self, segment: &'s Segment) -> Option<Subject<'s>> {
+        if segment.kind != Kind::User || !self.may_reuse_block(segment) {
+            return None;
+        }
+        let text = segment.text.trim();
+        let is_slightly_shorter = (1..=MOST_TRIMMED).contains(&(segment.text.len() - text.len()));
+        if is_slightly_shorter { Some(Subject { text, ..self.subject(segment) }) } else { None }
+    }
+
     fn subject<'s>(&'s self, segment: &'s Segment) -> Subject<'s> {
         let tool = match segment.kind {
             Kind::ToolDefinition => {
@@ -181,4 +202,8 @@ impl<'a> InputCache<'a> {
         };
         Subject { kind: segment.kind, tool, text: &segment.text }
     }
+}
+
+fn only_block(entry: Option<Entry>) -> Option<Entry> {
+    entry.filter(|entry| matches!(entry, Entry::Block(_)))
 }

@@ -149,7 +149,8 @@ impl<'a> ScanRun<'a> {
             self.scanner.scan(&members, Purpose::First { replaceable: &self.replaceable }).await;
         let mut faults = Faults::new();
         if let Some(block) = results.blocks.first() {
-            if self.policy.on_blocked_context == OnBlockedContext::Refuse {
+            if self.policy.on_blocked_context == OnBlockedContext::Refuse && !self.input.caller.locates_blocks
+            {
                 return Err(self.refuse(&block.suspects, &block.reason));
             }
             faults = Box::pin(self.search(wanted, &mut results, cache)).await?;
@@ -180,7 +181,7 @@ impl<'a> ScanRun<'a> {
         results: &mut Results,
         cache: Option<&InputCache<'_>>,
     ) -> Result<Faults, Code> {
-        let mut search = Search::new(&self.scanner, &self.input.segments, wanted, &self.replaceable);
+        let mut search = Search::new(&self.scanner, self.input, wanted, &self.replaceable);
         let searched = search.run(results).await;
         if let Some(cache) = cache {
             let blocks = search.faults.iter().map(|(&index, reason)| (index, Entry::Block(reason.clone())));

@@ -18,6 +18,7 @@ use super::items::{Item, Items};
 use super::plan::Identity;
 use super::results::{Block, Results};
 use super::scan::Member;
+use crate::guards::contract::GuardInput;
 use crate::outcome::NOTICE;
 use crate::segment::{Age, Kind, Segment};
 
@@ -27,6 +28,8 @@ const BUDGET: usize = 100;
 const SCANS_FOR_ONE_ITEM: usize = 40;
 /// Up to this many suspects are each scanned alone, with no grid.
 const FEW: usize = 8;
+/// The most candidates that are scanned alone for an input that is refused in any case.
+const MOST_TO_LOCATE: usize = 20;
 /// What remains can be blocked in turn, if AIRS overlooked an item in its row or column.
 const MOST_PASSES: usize = 2;
 
@@ -36,7 +39,7 @@ pub type Faults = BTreeMap<usize, Arc<Reason>>;
 pub struct Search<'a> {
     pub faults: Faults,
     scanner: &'a InputScanner<'a>,
-    segments: &'a [Segment],
+    input: &'a GuardInput,
     /// The segments that need a verdict. Others may have been in a scan as context.
     wanted: &'a [usize],
     replaceable: &'a [bool],
@@ -53,11 +56,11 @@ pub enum Stop {
 impl<'a> Search<'a> {
     pub fn new(
         scanner: &'a InputScanner<'a>,
-        segments: &'a [Segment],
+        input: &'a GuardInput,
         wanted: &'a [usize],
         replaceable: &'a [bool],
     ) -> Self {
-        Self { faults: Faults::new(), scanner, segments, wanted, replaceable, budget: BUDGET.into() }
+        Self { faults: Faults::new(), scanner, input, wanted, replaceable, budget: BUDGET.into() }
     }
 
     /// Explains every block in `results` by `faults`, and adds the results for what remains.
@@ -84,7 +87,7 @@ impl<'a> Search<'a> {
             blocks.iter().filter(|block| !block.suspects.iter().any(is_new_fault)).collect()
         };
         let suspects = blocks.iter().flat_map(|block| &block.suspects).copied().collect();
-        let items = Items::new(self.segments, &suspects).await;
+        let items = Items::new(&self.input.segments, &suspects).await;
         for block in blocks {
             if let [item] = items.of(&block.suspects)[..] {
                 self.add_fault(item, &block.reason);
@@ -95,11 +98,14 @@ impl<'a> Search<'a> {
         if let Some(&block) =
             open.iter().find(|block| !block.suspects.iter().any(|&index| self.replaceable[index]))
         {
-            return Err(self.find_refused_prompt(block, &items).await);
+            return Err(self.locate(block, &items).await);
         }
 
         let suspects = open.iter().flat_map(|block| &block.suspects).filter(|index| !earlier.contains(index));
         let (candidates, are_all_at_fault) = self.candidates(items.of(suspects)).await?;
+        if candidates.len() >= self.budget.load(Relaxed) {
+            return Err(Stop::Failed(Cause::TooMuchText));
+        }
         // If it is clear what will be replaced, the remainder need not wait for the candidates' verdicts.
         let to_replace: BTreeSet<_> =
             candidates.iter().flatten().chain(self.faults.keys()).copied().collect();
@@ -123,21 +129,31 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// The input is refused in any case. A prompt that is known to be at fault costs no search on the next turn.
-    async fn find_refused_prompt(&mut self, block: &Block, items: &Items) -> Stop {
+    /// The input is refused in any case, but it can pay to know what is at fault. A new prompt that is known to be
+    /// costs no search on the next turn.
+    async fn locate(&mut self, block: &Block, items: &Items) -> Stop {
         let is_new_prompt = |&&index: &&usize| {
-            let segment = &self.segments[index];
+            let segment = &self.input.segments[index];
             segment.kind == Kind::User && segment.age == Age::Newest
         };
-        let prompts: Vec<Item> =
-            items.of(block.suspects.iter().filter(is_new_prompt)).into_iter().cloned().collect();
-        if prompts.len() <= FEW {
-            let verdicts = self.trials(&prompts).await;
-            if let Err(Stop::Blocked(of_prompt)) = self.add_faults(&prompts, verdicts) {
-                return Stop::Blocked(of_prompt);
-            }
+        let mut candidates: Vec<Item> = if self.input.caller.locates_blocks {
+            self.candidates(items.of(&block.suspects)).await.map(|(items, _)| items).unwrap_or_default()
+        } else {
+            items
+                .of(block.suspects.iter().filter(is_new_prompt))
+                .into_iter()
+                .rev()
+                .take(FEW)
+                .cloned()
+                .collect()
+        };
+        // One is enough, and the first blocked row of a grid has one.
+        candidates.truncate(MOST_TO_LOCATE);
+        let verdicts = self.trials(&candidates).await;
+        match self.add_faults(&candidates, verdicts) {
+            Err(Stop::Blocked(located)) => Stop::Blocked(located),
+            Err(Stop::Failed(_)) | Ok(()) => Stop::Blocked(block.clone()),
         }
-        Stop::Blocked(block.clone())
     }
 
     /// The items to scan alone, and whether each of them must be at fault.
@@ -145,7 +161,7 @@ impl<'a> Search<'a> {
         // Each of these goes to AIRS in another form, so a row of them all would take three scans.
         let (mut messages, mut calls, mut definitions) = (Vec::new(), Vec::new(), Vec::new());
         for item in suspects.into_iter().cloned() {
-            match self.segments[item[0]].kind {
+            match self.input.segments[item[0]].kind {
                 Kind::ToolCall | Kind::ToolResult => calls.push(item),
                 Kind::ToolDefinition => definitions.push(item),
                 _ => messages.push(item),
@@ -156,9 +172,6 @@ impl<'a> Search<'a> {
             let (items, are_at_fault) = narrowed?;
             candidates.extend(items);
             are_all_at_fault &= are_at_fault;
-        }
-        if candidates.len() >= self.budget.load(Relaxed) {
-            return Err(Stop::Failed(Cause::TooMuchText));
         }
         Ok((candidates, are_all_at_fault))
     }
@@ -194,7 +207,8 @@ impl<'a> Search<'a> {
     }
 
     async fn trial(&self, set: &[usize]) -> Result<Option<Arc<Reason>>, Cause> {
-        let mut members: Vec<Member> = set.iter().map(|&index| (index, &self.segments[index])).collect();
+        let mut members: Vec<Member> =
+            set.iter().map(|&index| (index, &self.input.segments[index])).collect();
         members.sort_unstable_by_key(|&(index, _)| index);
         let results = self.scanner.scan(&members, Purpose::Trial { budget: &self.budget }).await;
         match (results.blocks.first(), results.failures.first()) {
@@ -206,7 +220,8 @@ impl<'a> Search<'a> {
 
     /// Scans the text of these blocks as it will be forwarded.
     async fn scan_remainder(&self, blocks: &[Block], replaced: &BTreeSet<usize>) -> Results {
-        let is_message = |&index: &usize| matches!(Identity::of(&self.segments[index]), Identity::Prompt(_));
+        let is_message =
+            |&index: &usize| matches!(Identity::of(&self.input.segments[index]), Identity::Prompt(_));
         let needs_verdict =
             |index: &usize| !replaced.contains(index) && self.wanted.binary_search(index).is_ok();
         let mut indexes = BTreeSet::<usize>::new();
@@ -222,12 +237,12 @@ impl<'a> Search<'a> {
         }
         let stand_ins: HashMap<_, _> = indexes
             .intersection(replaced)
-            .filter_map(|&index| Some((index, stand_in(&self.segments[index])?)))
+            .filter_map(|&index| Some((index, stand_in(&self.input.segments[index])?)))
             .collect();
         let mut members: Vec<Member> = Vec::new();
         for index in indexes {
             if !replaced.contains(&index) {
-                members.push((index, &self.segments[index]));
+                members.push((index, &self.input.segments[index]));
             } else if let Some(stand_in) = stand_ins.get(&index) {
                 members.push((index, stand_in));
             }

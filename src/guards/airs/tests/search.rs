@@ -181,6 +181,42 @@ async fn a_refused_prompt_is_remembered_and_replaced_once_another_follows() {
 }
 
 #[tokio::test]
+async fn a_block_holds_for_a_prompt_with_a_newline_more_or_less() {
+    let rig = rig(REPLACE);
+    let prompt = |text: &str| [newest(Kind::User, text)];
+    for (first, again) in
+        [(BAD.to_owned(), format!("{BAD}\n")), (format!("{INJECTION}\n"), INJECTION.to_owned())]
+    {
+        assert_eq!([rig.refused(&prompt(&first)).await.1, rig.refused(&prompt(&again)).await.1], [1, 0]);
+    }
+    let padding = " ".repeat(100);
+    rig.airs.add_trigger(&padding);
+    rig.refused(&prompt(&format!("yes{padding}"))).await;
+    assert_eq!(rig.find(&prompt("yes")).await, CLEAN, "one client must not get another's prompt blocked");
+    assert_eq!(
+        rig.replaced(&[history(Kind::User, "yes\n")]).await.1.scans,
+        1,
+        "an allow is for the exact text"
+    );
+}
+
+#[tokio::test]
+async fn the_refusal_of_a_batch_names_lines_that_are_at_fault() {
+    let rig = rig("profile: block");
+    let caller = Arc::new(Caller { locates_blocks: true, has_no_history: true, ..Caller::default() });
+    for bad in [vec![123], Vec::from_iter((5..200).step_by(4))] {
+        let mut lines = Vec::from_iter((0..200).map(|n| newest(Kind::User, &format!("Line {n}."))));
+        for &index in &bad {
+            lines[index].text.push_str(BAD);
+        }
+        let batch = GuardInput { caller: Arc::clone(&caller), ..input(Phase::Prompt, &lines) };
+        let (ending, Evidence { suspects, scans, .. }) = rig.guard.run(&rig.policy, &batch).await;
+        assert_eq!((ending, suspects[0]), (BLOCKED, bad[0]));
+        assert!(suspects.iter().all(|index| bad.contains(index)) && scans <= 50, "{suspects:?} in {scans}");
+    }
+}
+
+#[tokio::test]
 async fn what_cannot_be_replaced_is_refused() {
     let rig = rig(REPLACE);
     let mut with_system = conversation(20, &[]);
