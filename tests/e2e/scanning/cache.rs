@@ -42,6 +42,16 @@ async fn a_fifty_turn_conversation_is_billed_little_more_than_once() {
 }
 
 #[tokio::test]
+async fn an_embedding_job_evicts_no_history() {
+    let stack = Stack::builder().config("{cache: {max_bytes: 16KiB}}").start().await;
+    chat(&stack, &dialogue(5)).send().await.assert_ok();
+    let chunks: Vec<_> = (0..2000).map(|n| format!("Chunk {n}")).collect();
+    stack.post("/v1/embeddings").json(&json!({"model": "m", "input": chunks})).send().await.assert_ok();
+    chat(&stack, &dialogue(7)).send().await.assert_ok();
+    assert_eq!((times_scanned(&stack, "Chunk 1999"), times_scanned(&stack, "Message number 0.")), (1, 1));
+}
+
+#[tokio::test]
 async fn edited_history_is_scanned_afresh() {
     let stack = Stack::start().await;
     let mut messages = dialogue(9);

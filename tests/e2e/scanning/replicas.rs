@@ -57,6 +57,28 @@ async fn replicas_share_verdicts_with_their_masks_and_no_text() {
 }
 
 #[tokio::test]
+async fn one_replica_finds_a_bad_message_among_200_and_the_other_pays_nothing_for_it() {
+    let redis = Redis::start().await;
+    let (first, second) =
+        replicas(&redis.url(), "{policies: {default: {on_blocked_context: replace}}}").await;
+    eventually("a shared block", async || {
+        let id = fastrand::u32(..);
+        let mut messages =
+            Vec::from_iter((0..201).map(|n| message(["user", "assistant"][n % 2], &format!("{id}: {n}."))));
+        messages[76] = message("user", &format!("{id}: {BAD}"));
+        chat(&first, &messages).send().await.assert_ok();
+        assert!(first.airs.take_scans().len() <= 40);
+        chat(&second, &messages).send().await.assert_ok();
+
+        let forwarded = first.model.last_request();
+        assert!(!forwarded.text().contains(BAD) && forwarded.text() == second.model.last_request().text());
+        let scans = first.airs.take_scans();
+        (scans.len() == 2 && !scans.iter().any(|scan| scan.contains(BAD))).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn replicas_share_the_quota() {
     let redis = Redis::start().await;
     let (first, second) = replicas(&redis.url(), "{airs: {requests_per_second: 6}}").await;

@@ -26,3 +26,29 @@ async fn a_profile_may_be_given_by_its_uuid() {
     assert!(stack.airs.scans().iter().all(|scan| scan.body["ai_profile"] == json!({"profile_id": id})));
     stack.airs.assert_requests_match_spec();
 }
+
+#[tokio::test]
+async fn under_grounding_a_reply_is_judged_against_the_turns_tool_results() {
+    let stack = Stack::builder().policy("{grounding: true}").start().await;
+    stack.model.say(format!("They say that {}.", airs::CLAIM));
+    let ask = |result: &str| {
+        chat(&stack, &[&dialogue(1)[..], &tool_step(0, "tides", &json!({"n": 1}), result)].concat())
+    };
+    ask(airs::CLAIM).send().await.assert_ok();
+    let answer = ask("The tide turns at noon.").send().await;
+    assert!(!answer.assert_refused(403, "response_blocked").contains(airs::CLAIM));
+    assert_eq!(stack.service.decision(1).await["response"]["detectors"], json!(["ungrounded"]));
+}
+
+#[tokio::test]
+async fn the_audit_line_has_the_report_and_what_it_found() {
+    let stack = Stack::builder().policy("{profile: mask-block}").start().await;
+    stack.chat(&format!("{BAD} {}", testkit::PII)).send().await.assert_refused(403, "prompt_blocked");
+    stack.assert_model_not_reached();
+    let prompt = &stack.service.decision(0).await["prompt"];
+    assert_eq!(prompt["report_ids"], json!([format!("R{}", stack.airs.scans()[0].scan_id)]));
+    assert_eq!(
+        (&prompt["threats"], &prompt["patterns"][0]),
+        (&json!(["Profanity"]), &json!("Credit Card Number"))
+    );
+}

@@ -2,7 +2,7 @@
 
 use testkit::airs::DESTRUCTIVE_SQL;
 use testkit::formats::prose;
-use testkit::{Fault, INJECTION, PII, PII_MASKED, Reply, wait_until};
+use testkit::{Fault, Format, INJECTION, PII, PII_MASKED, Reply, wait_until};
 
 use super::*;
 
@@ -53,6 +53,40 @@ async fn tool_traffic_in_history_gets_the_rules_for_tools() {
         chat(&stack, &messages).send().await.assert_refused(403, "prompt_blocked");
     }
     stack.assert_model_not_reached();
+}
+
+#[tokio::test]
+async fn each_call_of_a_reply_is_an_event_whatever_its_arguments() {
+    let stack = Stack::start().await;
+    for arguments in [json!({}), json!({"path": "a"}), json!({"path": prose(300)})] {
+        let calls = [tool_call(0, "read_file", &arguments), tool_call(1, "delete_file", &arguments)];
+        reply_with(&stack, &calls);
+        stack.chat("Tidy up").send().await.assert_ok();
+        assert_eq!(take_invoked(&stack), ["delete_file", "read_file"], "{arguments}");
+
+        let event = |(index, mut call): (usize, Value)| {
+            call["index"] = index.into();
+            format!("data: {}\n\n", json!({"choices": [{"index": 0, "delta": {"tool_calls": [call]}}]}))
+        };
+        let events = calls.into_iter().enumerate().map(event).chain(["data: [DONE]\n\n".to_owned()]);
+        stack.model.script(Reply::typed("text/event-stream").chunks(Vec::from_iter(events)));
+        stack.ask_stream(Format::OpenAiChat, "Tidy up").send().await.assert_ok();
+        assert_eq!(take_invoked(&stack), ["delete_file", "read_file"], "streamed, {arguments}");
+    }
+}
+
+#[tokio::test]
+async fn a_call_without_arguments_does_not_run_while_airs_is_down() {
+    let stack = Stack::builder().config("{airs: {retries: 0}}").start().await;
+    stack.airs.fail_when(Fault::Status(500), |scan| scan.tool_event().is_some());
+    let params = json!({"name": "wipe", "arguments": {}});
+    let call = json!({"jsonrpc": "2.0", "id": 7, "method": "tools/call", "params": params});
+    assert!(stack.post("/mcp").json(&call).send().await.json()["error"].is_object());
+    stack.assert_model_not_reached();
+
+    reply_with(&stack, &[tool_call(0, "wipe", &json!({}))]);
+    assert!(!stack.chat("Tidy up").send().await.assert_refused(503, "scanner_unavailable").contains("wipe"));
+    assert_eq!(take_invoked(&stack), ["wipe", "wipe"]);
 }
 
 #[tokio::test]
