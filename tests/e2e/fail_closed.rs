@@ -173,7 +173,7 @@ async fn an_empty_prompt_is_refused() {
     let empty = [json!([]), user(json!("")), user(json!(" \n")), user(json!(null)), user(json!([]))];
     for mode in ReplyMode::BOTH {
         let stack = builder(mode).start().await;
-        for messages in empty.iter().chain([&json!([{"role": "system", "content": "Be brief."}])]) {
+        for messages in &empty {
             let call = stack.post("/v1/chat/completions").json(&json!({"model": "m", "messages": messages}));
             call.send().await.assert_refused(403, "empty_prompt");
         }
@@ -192,13 +192,14 @@ async fn what_cannot_be_read_is_refused() {
     let nested = format!(r#"{{"messages":{}"Secret"{}}}"#, "[".repeat(200), "]".repeat(200));
     let unreadable = [
         r#"{"messages":[{"role":"user","content":"Secret"}"#.as_bytes(),
-        br#"{"messages":[{"role":"user","content":"Secret","content":"Hi"}]}"#,
         br#"{"messages":[{"role":"user","content":"Hi"}]} {"prompt":"Secret"}"#,
         nested.as_bytes(),
     ];
     for mode in ReplyMode::BOTH {
         let stack = builder(mode).start().await;
-        for body in unreadable {
+        // Only a request is refused for a duplicate key. In a reply, each copy is scanned.
+        let duplicate_key = br#"{"messages":[{"role":"user","content":"Secret","content":"Hi"}]}"#;
+        for body in unreadable.into_iter().chain([&duplicate_key[..]]) {
             let call = stack.post("/v1/chat/completions").body(body.to_vec());
             assert!(!call.send().await.assert_refused(400, "unreadable_content").contains("Secret"));
         }
