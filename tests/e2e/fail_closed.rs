@@ -271,3 +271,18 @@ async fn nothing_passes_when_the_service_dies() {
         stack.assert_model_not_reached();
     }
 }
+
+#[tokio::test]
+async fn forbidden_text_in_either_half_of_an_odd_reply_stays_back() {
+    let stack = Stack::start().await;
+    for (first, second) in [(BAD, "Hi"), ("Hi", BAD)] {
+        for body in [
+            format!(r#"{{"messages":[{{"role":"user","content":"{first}","content":"{second}"}}]}}"#),
+            format!(r#"{{"messages":[{{"role":"user","content":"{first}"}}]}} {{"prompt":"{second}"}}"#),
+        ] {
+            stack.model.script(Reply::typed("application/json").body(body));
+            let answer = stack.chat("Hi").send().await;
+            assert!(matches!(answer.status, 403 | 502) && !answer.contains(BAD), "{answer:?}");
+        }
+    }
+}
