@@ -181,7 +181,7 @@ async fn a_reply_that_envoy_makes_is_not_audited_as_allowed() {
     // With no upgrade configured, Envoy answers before the filter sees the request.
     let stack = Stack::builder().edit_envoy(forbid_upgrades).start().await;
     let answer =
-        stack.get("/v1/realtime").header("connection", "upgrade").header("upgrade", "other").send().await;
+        stack.get("/v1/realtime").header("connection", "upgrade").header("upgrade", "websocket").send().await;
     assert_eq!(answer.status, 403);
     let decision = stack.service.decision(0).await;
     assert_eq!(
