@@ -100,13 +100,13 @@ def bare_envoy(mocks: Mocks) -> Iterator[Gateway]:
 
 
 @contextmanager
-def ours(mocks: Mocks) -> Iterator[Gateway]:
-    """Default settings, the audit log included, but no rate limit: the emulator has no quota."""
+def ours(mocks: Mocks, policy: dict[str, Any] | None = None, scans_a_second: int = 0) -> Iterator[Gateway]:
+    """Default settings, the audit log included, but by default no rate limit: the emulator has no quota."""
     address, grpc, admin = free_address(), free_address(), free_address()
     config = {
         "listen": {"grpc": grpc, "admin": admin},
-        "airs": {"endpoint": f"http://{mocks.airs}", "requests_per_second": 0},
-        "policies": {"default": {"profile": "block"}},
+        "airs": {"endpoint": f"http://{mocks.airs}", "requests_per_second": scans_a_second},
+        "policies": {"default": {"profile": "block"} | (policy or {})},
     }
     # Every gateway here has one worker.
     command = [str(RELEASE / "airs-extproc"), "serve", "--config", "config.yaml", "--threads", "1"]

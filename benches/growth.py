@@ -33,10 +33,14 @@ def memory(mocks: Mocks, _: list[Gateway], report: Report) -> None:
             connection.request("POST", CHAT_PATH, chat_body([message("user", f"{n}.", 1000)], True), HEADERS)
         responses = [connection.getresponse() for connection in connections]
         require(all(response.status == 200 for response in responses), "some streams were refused")
-        cpu = gateway.guard.cpu_seconds()
+        assert gateway.envoy
+        processes = {"Guard": gateway.guard, "Envoy": gateway.envoy}
+        before = {name: process.cpu_seconds() for name, process in processes.items()}
         time.sleep(STREAM_SECONDS)
-        cpu, events = gateway.guard.cpu_seconds() - cpu, STREAMS * EVENTS_A_SECOND * STREAM_SECONDS
-        report.add("Guard's CPU per streamed event, scans included, ms", OURS, cpu * 1000 / events)
+        events = STREAMS * EVENTS_A_SECOND * STREAM_SECONDS
+        for name, process in processes.items():
+            cpu = (process.cpu_seconds() - before[name]) * 1000 / events
+            report.add(f"{name}'s CPU per streamed event, scans included, ms", OURS, cpu)
         still_open = f"airs_extproc_open_exchanges {STREAMS}\n" in fetch(gateway.admin, "GET", "/metrics")
         require(still_open and mocks.take_counts()[0] > 3 * STREAMS, "some streams ended or stalled")
         report.at_most(f"Peak memory with {STREAMS:,} open streams, MB", gateway.guard.peak_mb(), 200)

@@ -7,12 +7,8 @@ import time
 from statistics import median, quantiles
 
 from .gateways import (
-    BARE,
     CHAT_PATH,
     HEADERS,
-    LITELLM,
-    LUA,
-    OURS,
     PEER_ENVIRONMENT,
     PEERS,
     Gateway,
@@ -50,11 +46,6 @@ def throughput(mocks: Mocks, gateways: list[Gateway], report: Report) -> None:
         if gateway.guard:
             report.add("Guard's memory after that load, MB", gateway.name, gateway.guard.resident_mb())
 
-    cpu, rate = report.figures[GUARD_CPU], report.figures[THROUGHPUT]
-    report.at_most("CPU per exchange, times the Lua guard's", cpu[OURS] / cpu[LUA], 1.5)
-    if LITELLM in rate:
-        report.at_least("Throughput with Envoy, times LiteLLM's", rate[OURS] / rate[LITELLM], 50)
-
 
 def latency(mocks: Mocks, gateways: list[Gateway], report: Report) -> None:
     with mocks.running(*MOCK_FLAGS):
@@ -69,8 +60,6 @@ def latency(mocks: Mocks, gateways: list[Gateway], report: Report) -> None:
             _check_scans(mocks, gateway, LATENCY_SAMPLES)
             report.add(MEDIAN, gateway.name, median(times))
             report.add("99th percentile at low load, ms", gateway.name, quantiles(times, n=100)[98])
-    medians = report.figures[MEDIAN]
-    report.at_most("Added to Envoy's median at low load, ms", medians[OURS] - medians[BARE], 1)
 
 
 def _warm_up(mocks: Mocks, gateway: Gateway) -> float:

@@ -58,7 +58,7 @@ impl<S: tower::Service<http::Request<Body>>> tower::Service<http::Request<Body>>
 
     fn call(&mut self, request: http::Request<Body>) -> S::Future {
         let limits = self.service.snapshot.load().config.limits;
-        let lease = self.service.budget.lease(limits.total_held());
+        let lease = self.service.budget.lease(limits.total_held()).for_unknown_client();
         let limit = limits.request().max(limits.held_reply()).saturating_add(ENVELOPE_BYTES);
         self.inner.call(
             request.map(|inner| {

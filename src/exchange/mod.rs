@@ -82,11 +82,11 @@ impl<'a> Exchange<'a> {
             _ => RequestContext::new(config, wiring, &RequestHead::default(), &lease),
         };
         Self {
+            lease: lease.for_client(context.caller.client()),
             context,
             request: RequestState::Unseen,
             reply: ReplyState::Awaited,
             audit: AuditRecord::new(now),
-            lease,
             actions: Vec::new(),
             documents: Vec::new(),
             turn_error: None,

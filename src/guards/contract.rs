@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::sync::Arc;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::{Arc, LazyLock};
 
 use crate::config::{OnBlockedContext, Policy};
 use crate::outcome::Outcome;
@@ -97,6 +98,17 @@ pub struct Evidence {
     pub threats: BTreeSet<String>,
     /// The names of the data patterns that matched.
     pub patterns: BTreeSet<String>,
+}
+
+impl Caller {
+    /// Who shares the quota and the memory budget with whom: the user if there is one, else the address.
+    pub(crate) fn client(&self) -> u64 {
+        static KEYS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        match &self.user {
+            Some(user) if !user.is_empty() => KEYS.hash_one(("user", user)),
+            _ => KEYS.hash_one(("address", &self.address)),
+        }
+    }
 }
 
 impl GuardInput {

@@ -43,13 +43,13 @@ fn classify(byte: u8) -> Token {
     }
 }
 
+/// Looks for quotes alone, since source code has far more escapes than quotes.
 fn string(bytes: &[u8]) -> (Token, usize) {
-    let mut at = 1;
-    while let Some(found) = bytes.get(at..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
-        if bytes[at + found] == b'"' {
-            return (Token::String, at + found + 1);
+    for at in memchr::memchr_iter(b'"', &bytes[1..]) {
+        let backslashes = bytes[..=at].iter().rev().take_while(|&&byte| byte == b'\\').count();
+        if backslashes % 2 == 0 {
+            return (Token::String, at + 2);
         }
-        at += found + 2;
     }
     (Token::UnclosedString, bytes.len())
 }

@@ -100,18 +100,22 @@ pub fn quote(text: &str) -> String {
 
 /// Decodes what stands between a string's quotes. A lone surrogate becomes U+FFFD; a broken escape stays.
 pub fn unquote(content: &str) -> Cow<'_, str> {
-    if !content.contains('\\') {
+    let mut backslashes = memchr::memchr_iter(b'\\', content.as_bytes()).peekable();
+    if backslashes.peek().is_none() {
         return Cow::Borrowed(content);
     }
-    let mut decoded = String::with_capacity(content.len());
-    let mut rest = content;
-    while let Some(at) = rest.find('\\') {
-        decoded.push_str(&rest[..at]);
-        let (character, length) = escape(&rest[at..]).unwrap_or(('\\', 1));
+    let (mut decoded, mut copied) = (String::with_capacity(content.len()), 0);
+    for at in backslashes {
+        // This one was part of the escape before it.
+        if at < copied {
+            continue;
+        }
+        decoded.push_str(&content[copied..at]);
+        let (character, length) = escape(&content[at..]).unwrap_or(('\\', 1));
         decoded.push(character);
-        rest = &rest[at + length..];
+        copied = at + length;
     }
-    Cow::Owned(decoded + rest)
+    Cow::Owned(decoded + &content[copied..])
 }
 
 fn escape(text: &str) -> Option<(char, usize)> {

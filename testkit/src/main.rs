@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Context;
 use clap::Parser;
 use testkit::formats::prose;
-use testkit::{BAD, Emulator, INJECTION, Model, PII, airs};
+use testkit::{BAD, Emulator, Format, Reply, INJECTION, Model, PII, airs};
 
 /// In a benchmark, the mocks share the processor with what is measured.
 #[global_allocator]
@@ -42,6 +42,9 @@ struct Arguments {
     /// Answers requests that contain KEYWORD with TEXT. May be repeated; the first match wins
     #[arg(long, num_args = 2, value_names = ["KEYWORD", "TEXT"])]
     say_when: Vec<String>,
+    /// Answers a chat request with its first message, unstreamed
+    #[arg(long)]
+    echo: bool,
 }
 
 fn main() -> anyhow::Result<()> {
@@ -59,6 +62,11 @@ fn main() -> anyhow::Result<()> {
     }
     for [keyword, text] in arguments.say_when.as_chunks().0 {
         model.say_when(keyword, text);
+    }
+    if arguments.echo {
+        model.script_with(|request| {
+            Reply::json(&Format::OpenAiChat.reply(request.json()["messages"][0]["content"].as_str().unwrap_or_default()))
+        });
     }
 
     println!("{}", serde_json::json!({"airs": emulator.url(), "model": model.url(), "key": arguments.key}));
