@@ -101,7 +101,11 @@ impl<'a> RequestContext<'a> {
             Some(key) if policy.masks == Masks::Reversible => {
                 let custom_labels = policy.custom_patterns.iter().map(|pattern| pattern.name.as_str());
                 let labels = COMMON_LABELS.into_iter().chain(custom_labels);
-                Some(Placeholders::new(client_key(&key, policy, head, &caller), labels, lease.for_client(caller.client())))
+                Some(Placeholders::new(
+                    client_key(&key, policy, head, &caller),
+                    labels,
+                    lease.for_client(caller.client()),
+                ))
             }
             _ => None,
         };

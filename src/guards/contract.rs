@@ -1,8 +1,8 @@
 //! What every guard is given, and what it answers.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
 use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
 use crate::config::{OnBlockedContext, Policy};

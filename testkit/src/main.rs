@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Context;
 use clap::Parser;
 use testkit::formats::prose;
-use testkit::{BAD, Emulator, Format, Reply, INJECTION, Model, PII, airs};
+use testkit::{BAD, Emulator, Format, INJECTION, Model, PII, Reply, airs};
 
 /// In a benchmark, the mocks share the processor with what is measured.
 #[global_allocator]
@@ -65,7 +65,10 @@ fn main() -> anyhow::Result<()> {
     }
     if arguments.echo {
         model.script_with(|request| {
-            Reply::json(&Format::OpenAiChat.reply(request.json()["messages"][0]["content"].as_str().unwrap_or_default()))
+            Reply::json(
+                &Format::OpenAiChat
+                    .reply(request.json()["messages"][0]["content"].as_str().unwrap_or_default()),
+            )
         });
     }
 
