@@ -45,7 +45,10 @@ pub struct RequestContext<'a> {
     pub is_listening: bool,
     /// The path means the same to us as to any upstream.
     pub has_plain_path: bool,
+    pub is_post: bool,
     pub asks_for_stream: bool,
+    /// Whether the request asks for several answers at once.
+    pub asks_for_choices: bool,
     pub streams_json_array: bool,
     /// The ids that a refusal of this MCP message, or of its reply, answers.
     pub rpc_id: serde_json::Value,
@@ -132,7 +135,7 @@ impl<'a> RequestContext<'a> {
             is_listening: headers.get(":method") == "GET"
                 && headers.get("accept").contains("text/event-stream"),
             has_plain_path: !bare_path.contains(['%', ';', '#', '\\']) && !bare_path.contains("/."),
-            asks_for_stream: false,
+            is_post: headers.get(":method") == "POST", asks_for_stream: false, asks_for_choices: false,
             streams_json_array: path.to_ascii_lowercase().ends_with(":streamgeneratecontent"),
             rpc_id: serde_json::Value::Null,
             carried: Carried::default(),

@@ -25,8 +25,8 @@ const MOST_MESSAGES_TOGETHER: usize = 64;
 pub struct HeldReply {
     pub hold: Hold,
     reader: ReplyReader,
-    /// Whether bytes that are released early can reach the client early.
-    can_stream: bool,
+    /// Whether a token stream is judged and released window by window.
+    has_windows: bool,
     /// The API whose events the client is getting.
     dialect: &'static Dialect,
     event_index: EventIndex,
@@ -44,18 +44,24 @@ pub enum Step {
 }
 
 impl HeldReply {
+    /// `can_stream` says whether bytes that are released early can reach the client early.
     pub fn new(
         context: &mut RequestContext<'_>,
         headers: &Headers,
         can_stream: bool,
     ) -> Result<Self, Refusal> {
-        let reader = ReplyReader::new(context, headers)?;
-        let release = release_for(&reader, can_stream, context);
+        let policy = context.policy;
+        // Semantic rules need the whole answer. A reply that is held only for its placeholders has no reason to wait.
+        let wants_windows =
+            policy.stream == Stream::Windowed && policy.semantic.response.is_empty() || !policy.scans_replies();
+        let has_windows = can_stream && wants_windows;
+        let reader = ReplyReader::new(context, headers, has_windows)?;
+        let release = release_for(&reader, has_windows);
         let passed = std::mem::take(&mut context.carried.passed);
         Ok(Self {
             hold: Hold::for_reply(release, context.policy.windows, passed, context.restores_values()),
             reader,
-            can_stream,
+            has_windows,
             dialect: context.endpoint.dialect,
             event_index: EventIndex::default(),
             one_by_one: 0,
@@ -67,10 +73,11 @@ impl HeldReply {
         if self.broken.is_some() {
             return Ok(());
         }
-        let announced = self.reader.framing;
+        let shape = |reader: &ReplyReader| (reader.cutter.framing, reader.cutter.is_stream());
+        let announced = shape(&self.reader);
         self.reader.push(bytes, end, context.limits.held_reply().saturating_sub(self.bytes()))?;
-        if self.reader.framing != announced {
-            self.hold.release = release_for(&self.reader, self.can_stream, context);
+        if shape(&self.reader) != announced {
+            self.hold.release = release_for(&self.reader, self.has_windows);
         }
         Ok(())
     }
@@ -84,7 +91,7 @@ impl HeldReply {
     ) -> Result<Step, Refusal> {
         loop {
             let is_caught_up = self.read_frames(context, audit, moment)?;
-            let is_spent = self.reader.is_spent() || self.broken.is_some();
+            let is_spent = self.reader.cutter.is_spent() || self.broken.is_some();
             if is_spent {
                 self.hold.close();
             }
@@ -135,7 +142,7 @@ impl HeldReply {
         let messages = self.hold.take_frames();
         if messages.len() > 1 && refusal.code.is_verdict() {
             self.one_by_one = messages.len();
-            self.reader.put_back(messages.into_iter().map(|message| message.bytes));
+            self.reader.cutter.put_back(messages.into_iter().map(|message| message.bytes));
             return Ok(());
         }
         audit.refuse(refusal.code);
@@ -149,14 +156,19 @@ impl HeldReply {
 
     /// What has been released, and the event that ends the stream with an error.
     pub fn end_with(mut self, wording: &Wording<'_>) -> Released {
-        let error = wording.stream_ending(self.dialect, self.reader.framing, self.hold.frames_released);
+        let error = wording.stream_ending(self.dialect, self.reader.cutter.framing, self.hold.frames_released);
         self.hold.released.append(Released::own(error));
         self.hold.released
     }
 
+    /// Whether the client's protocol has a way to say that a stream has failed.
+    pub fn can_carry_error(&self) -> bool {
+        !self.reader.cutter.is_raw_text()
+    }
+
     /// `None` while nothing is held, since a silence of the upstream's own is left as it is.
     pub fn keep_alive(&self) -> Option<Vec<u8>> {
-        if self.hold.has_frames() { self.dialect.keep_alive(self.reader.framing) } else { None }
+        if self.hold.has_frames() { self.dialect.keep_alive(self.reader.cutter.framing) } else { None }
     }
 
     /// Whether bytes should leave as they are released, and not all at the end.
@@ -174,16 +186,16 @@ impl HeldReply {
     }
 
     pub fn has_large_unfinished_frame(&self) -> bool {
-        self.flows() && self.reader.buffered_bytes() > READ_AHEAD_BYTES
+        self.flows() && self.reader.cutter.buffered_bytes() > READ_AHEAD_BYTES
     }
 
     pub fn is_backed_up(&self) -> bool {
-        self.hold.is_scanning() && self.hold.frame_bytes() + self.reader.buffered_bytes() > READ_AHEAD_BYTES
+        self.hold.is_scanning() && self.hold.frame_bytes() + self.reader.cutter.buffered_bytes() > READ_AHEAD_BYTES
     }
 
     /// What counts towards `held_reply_bytes`.
     pub fn bytes(&self) -> usize {
-        let in_frames = self.reader.buffered_bytes() + self.hold.frame_bytes() + self.hold.released.len();
+        let in_frames = self.reader.cutter.buffered_bytes() + self.hold.frame_bytes() + self.hold.released.len();
         in_frames.max(self.hold.text_bytes())
     }
 
@@ -229,7 +241,7 @@ impl HeldReply {
         context: &RequestContext<'_>,
         audit: &mut PhaseAudit,
     ) -> Result<ParsedFrame, Refusal> {
-        let mut parsed = ParsedFrame::without_text(frame.bytes, self.reader.framing, Exemption::Structural);
+        let mut parsed = ParsedFrame::without_text(frame.bytes, self.reader.cutter.framing, Exemption::Structural);
         if let Err(refusal) = self.reader.parse(&mut parsed, frame.unterminated) {
             if !unreadable::may_pass(&refusal, context) {
                 return Err(refusal);
@@ -254,18 +266,23 @@ impl HeldReply {
         context: &RequestContext<'_>,
         moment: Moment,
     ) -> Result<(), Refusal> {
-        if parsed.format.is_some_and(Format::is_generic) {
-            if self.event_index.assign_lanes(&mut parsed.extraction.fields) && !self.hold.has_scanned {
-                let earlier = self.hold.take_frames().into_iter().map(|frame| frame.bytes);
-                self.reader.put_back(earlier.chain([parsed.bytes]));
-                return Ok(());
-            }
-        } else if let Some(format) = parsed.format {
+        let mut was_misread = std::mem::take(&mut self.reader.misread_earlier_events);
+        // Some servers count their events in the index of their only choice.
+        let may_count_events = |format: &Format| format.is_generic() || format.has_choices() && !context.asks_for_choices;
+        if parsed.format.is_some_and(may_count_events) && !was_misread {
+            was_misread = self.event_index.assign_lanes(&mut parsed.extraction);
+        }
+        if was_misread && !self.hold.has_scanned {
+            let earlier = self.hold.take_frames().into_iter().map(|frame| frame.bytes);
+            self.reader.cutter.put_back(earlier.chain([parsed.bytes]));
+            return Ok(());
+        }
+        if let Some(format) = parsed.format.filter(|format| !format.is_generic()) {
             self.dialect = format.dialect;
         }
         // MCP's older transport opens with the address to post to, which its client waits for.
         let is_mcp = parsed.role.is_some() || parsed.bytes.starts_with(b"event: endpoint");
-        if is_mcp && context.endpoint.format.is_generic() && self.reader.framing == Framing::Sse {
+        if is_mcp && context.endpoint.format.is_generic() && self.reader.cutter.framing == Framing::Sse {
             self.hold.release = Release::Messages;
             self.reader.expect_mcp();
         }
@@ -280,16 +297,13 @@ impl HeldReply {
     }
 }
 
-fn release_for(reader: &ReplyReader, can_stream: bool, context: &RequestContext<'_>) -> Release {
-    let policy = context.policy;
-    // Semantic rules need the whole answer. A reply that is held only for its placeholders has no reason to wait.
-    let wants_windows =
-        policy.stream == Stream::Windowed && policy.semantic.response.is_empty() || !policy.scans_replies();
-    match reader.framing {
-        Framing::Sse if reader.is_mcp() => Release::Messages,
-        Framing::Whole => Release::Whole,
-        _ if can_stream && wants_windows && !reader.is_error => Release::Windows,
-        _ => Release::Whole,
+fn release_for(reader: &ReplyReader, has_windows: bool) -> Release {
+    if reader.cutter.framing == Framing::Sse && reader.is_mcp() {
+        Release::Messages
+    } else if reader.cutter.is_stream() && has_windows && !reader.is_error {
+        Release::Windows
+    } else {
+        Release::Whole
     }
 }
 

@@ -19,6 +19,7 @@ mod on_reply;
 mod on_request;
 mod placeholders;
 mod relay;
+mod reply_cutter;
 mod reply_reader;
 mod reply_sniff;
 mod request_reader;
@@ -228,10 +229,10 @@ impl<'a> Exchange<'a> {
                 }
                 Output::Refuse(reply)
             }
-            ReplyState::Guarded(guarded) => {
+            ReplyState::Guarded(guarded) if guarded.held.can_carry_error() => {
                 Output::ReplyChunk { bytes: guarded.held.end_with(&wording).into_bytes(), end: true }
             }
-            // A relayed stream may be in the middle of an event, where no error can be put.
+            // A relayed stream may be in the middle of an event, and in raw text an error would pass for the answer.
             _ => Output::Abort,
         };
         self.send(output);

@@ -1,25 +1,22 @@
 //! From the bytes of a reply to parsed frames.
 
-use std::collections::VecDeque;
-
 use super::context::RequestContext;
 use super::exemption::Exemption;
 use super::hold::{ParsedFrame, Syntax};
 use super::message::Headers;
+use super::reply_cutter::ReplyCutter;
 use crate::documents;
-use crate::formats::{
+use crate::formats::{self, Seal, 
     Attachment, Closes, Endpoint, Extraction, Field, Format, Operation, Origin, ReplyPart, mcp,
 };
 use crate::framing::compression::Decoder;
-use crate::framing::detect::Detector;
-use crate::framing::{Frame, Framing, Splitter, charset, form, media_type};
+use crate::framing::{Frame, Framing, charset, form, media_type, sse};
 use crate::json::{self, Document, Leniency, Value};
 use crate::refusal::{Code, Refusal};
 use crate::segment::{Age, Kind, Segment};
 
 pub struct ReplyReader {
-    /// What the head announces, until the first bytes have shown what it is.
-    pub framing: Framing,
+    pub cutter: ReplyCutter,
     pub is_error: bool,
     /// The bytes could not be decompressed or cut into frames.
     pub is_undecodable: bool,
@@ -29,18 +26,19 @@ pub struct ReplyReader {
     has_own_events: bool,
     decoder: Option<Decoder>,
     has_input: bool,
-    cutter: Cutter,
-    /// Frames that were taken and are to be read again.
-    put_back: VecDeque<Vec<u8>>,
-}
-
-enum Cutter {
-    Detecting(Detector, Vec<u8>),
-    Splitting(Splitter),
+    /// Whether an event has had a fragment of text in a known format.
+    has_known_fragments: bool,
+    /// Whether an event has had plain text as its data.
+    has_raw_tokens: bool,
+    /// How many events have had a known format's keys, but their text elsewhere than that format has it.
+    lookalikes: usize,
+    /// The events so far were read in a format that has turned out not to be theirs.
+    pub misread_earlier_events: bool,
 }
 
 impl ReplyReader {
-    pub fn new(context: &RequestContext<'_>, headers: &Headers) -> Result<Self, Refusal> {
+    /// `streams` says whether the policy and the proxy let text leave window by window.
+    pub fn new(context: &RequestContext<'_>, headers: &Headers, streams: bool) -> Result<Self, Refusal> {
         let content_type = headers.get("content-type");
         charset::check_declared(content_type)?;
         let is_error = !headers.get(":status").starts_with('2');
@@ -50,8 +48,11 @@ impl ReplyReader {
             Framing::Whole if content_type.is_empty() && context.asks_for_stream && !is_error => Framing::Sse,
             framing => framing,
         };
+        let is_labelled_form = form::is_form(content_type, b"");
+        let has_length = !headers.get("content-length").is_empty();
+        let may_stream_text = streams && context.is_post && !is_error && !has_length && !is_labelled_form;
         Ok(Self {
-            framing,
+            cutter: ReplyCutter::new(framing, may_stream_text && !context.endpoint.format.is_mcp()),
             is_error,
             is_undecodable: false,
             endpoint: context.endpoint,
@@ -59,8 +60,9 @@ impl ReplyReader {
             has_own_events: false,
             decoder: Decoder::new(&headers.list("content-encoding"))?,
             has_input: false,
-            cutter: Cutter::Detecting(Detector::new(framing), Vec::new()),
-            put_back: VecDeque::new(),
+            has_known_fragments: false, has_raw_tokens: false,
+            lookalikes: 0,
+            misread_earlier_events: false,
         })
     }
 
@@ -76,40 +78,12 @@ impl ReplyReader {
         if bytes.len() > room {
             return Err(Code::TooLarge.into());
         }
-        if let Cutter::Detecting(detector, start) = &mut self.cutter {
-            if start.is_empty() {
-                *start = bytes
-            } else {
-                start.extend(bytes)
-            }
-            let Some(framing) = detector.detect(start, end) else { return Ok(()) };
-            bytes = std::mem::take(start);
-            (self.framing, self.cutter) = (framing, Cutter::Splitting(Splitter::new(framing)));
-        }
-        if let Cutter::Splitting(splitter) = &mut self.cutter {
-            splitter.push(bytes);
-            if end {
-                splitter.end();
-            }
-        }
+        self.cutter.push(bytes, end);
         Ok(())
     }
 
     pub fn next_frame(&mut self, limit: usize) -> Result<Option<Frame>, Refusal> {
-        if let Some(bytes) = self.put_back.pop_front() {
-            return Ok(Some(Frame { bytes, unterminated: self.is_spent() }));
-        }
-        match &mut self.cutter {
-            Cutter::Detecting(..) => Ok(None),
-            Cutter::Splitting(splitter) => {
-                splitter.next_frame(limit).inspect_err(|_| self.is_undecodable = true)
-            }
-        }
-    }
-
-    /// Makes these the next frames.
-    pub fn put_back(&mut self, frames: impl DoubleEndedIterator<Item = Vec<u8>>) {
-        frames.rev().for_each(|frame| self.put_back.push_front(frame));
+        self.cutter.next_frame(limit).inspect_err(|_| self.is_undecodable = true)
     }
 
     /// Reads all later frames as MCP messages, whatever their shape.
@@ -137,7 +111,7 @@ impl ReplyReader {
             parsed.exemption = Exemption::Media;
             return Ok(());
         }
-        let contents = self.framing.open(&parsed.bytes)?;
+        let contents = self.cutter.framing.open(&parsed.bytes)?;
         let mut stray = contents.stray;
         let mut read = None;
         match contents.payload.map(|payload| (self.read_payload(&payload, is_unterminated), payload)) {
@@ -149,6 +123,8 @@ impl ReplyReader {
             None if parsed.bytes.trim_ascii_end().ends_with(b"[DONE]") => {
                 parsed.extraction.closes = Closes::All
             }
+            // In a stream of raw tokens, a space is a token like any other.
+            None if self.has_raw_tokens && sse::has_blank_data(&parsed.bytes) => read = self.read_as(Syntax::Text, " ").ok(),
             None => {}
         }
         if let Some(mut read) = read {
@@ -168,21 +144,8 @@ impl ReplyReader {
         Ok(())
     }
 
-    /// Whether the reply has ended and every frame was taken.
-    pub fn is_spent(&self) -> bool {
-        self.put_back.is_empty() && matches!(&self.cutter, Cutter::Splitting(splitter) if splitter.is_spent())
-    }
-
     pub fn is_compressed(&self) -> bool {
         self.decoder.is_some()
-    }
-
-    pub fn buffered_bytes(&self) -> usize {
-        let uncut = match &self.cutter {
-            Cutter::Detecting(_, start) => start.len(),
-            Cutter::Splitting(splitter) => splitter.buffered(),
-        };
-        uncut + self.put_back.iter().map(Vec::len).sum::<usize>()
     }
 
     pub fn decoder_bytes(&self) -> usize {
@@ -190,14 +153,14 @@ impl ReplyReader {
     }
 
     fn is_document(&self, bytes: &[u8]) -> bool {
-        let is_download = self.framing == Framing::Whole && self.endpoint.operation != Operation::Generate;
+        let is_download = !self.cutter.is_stream() && self.endpoint.operation != Operation::Generate;
         is_download && documents::is_document(bytes)
     }
 
     fn may_be_download(&self) -> bool {
         let media_type = media_type(&self.content_type);
         let is_labelled_text = media_type.starts_with("text/") || media_type.ends_with("json");
-        self.framing == Framing::Whole
+        !self.cutter.is_stream()
             && !self.is_error
             && self.endpoint.format.is_generic()
             && !is_labelled_text
@@ -205,24 +168,35 @@ impl ReplyReader {
 
     /// Tries each syntax that the payload may have. The error is the one for JSON.
     fn read_payload(&mut self, payload: &str, is_unterminated: bool) -> Result<ParsedFrame, Refusal> {
+        if self.cutter.is_raw_text() || is_bare_token(payload) {
+            self.has_raw_tokens = true;
+            return self.read_as(Syntax::Text, payload);
+        }
+        if self.cutter.framing == Framing::Ndjson && sse::is_line_without_text(payload) {
+            return Ok(ParsedFrame::without_text(Vec::new(), Framing::Ndjson, Exemption::Structural));
+        }
         let not_json = match self.read_as(Syntax::Json, payload) {
             Err(refusal) if refusal.code != Code::TooLarge => refusal,
             read => return read,
         };
         let others = [
             (Syntax::Truncated, is_unterminated),
-            (Syntax::PrefixedJson, self.framing == Framing::Ndjson),
+            (Syntax::NonFiniteJson, payload.contains("NaN") || payload.contains("Infinity")),
+            (Syntax::PrefixedJson, self.cutter.framing == Framing::Ndjson),
             (Syntax::Form, form::is_form(&self.content_type, payload.as_bytes())),
             (Syntax::Text, self.may_be_text(payload)),
         ];
         let mut possible = others.into_iter().filter(|&(_, is_possible)| is_possible);
-        possible.find_map(|(syntax, _)| self.read_as(syntax, payload).ok()).ok_or(not_json)
+        let read = possible.find_map(|(syntax, _)| self.read_as(syntax, payload).ok()).ok_or(not_json)?;
+        self.has_raw_tokens |= read.syntax == Syntax::Text;
+        Ok(read)
     }
 
     /// Where JSON is expected, a lenient client may find text in broken JSON that a scan of its source would not.
     fn may_be_text(&self, payload: &str) -> bool {
         let expects_json = self.endpoint.is_known || media_type(&self.content_type).ends_with("json");
-        let is_broken_json = payload.trim_start().trim_start_matches('[').trim_start().starts_with('{');
+        let object = payload.trim_start().trim_start_matches('[').trim_start().strip_prefix('{');
+        let is_broken_json = object.is_some_and(|members| members.contains([':', '"']));
         let is_binary = payload.contains('\0');
         self.is_error || self.is_mcp() || !expects_json || !is_broken_json && !is_binary
     }
@@ -231,7 +205,7 @@ impl ReplyReader {
         let json = syntax.to_json(payload).ok_or(Code::UnreadableContent)?;
         let document = Document::parse_reply(&json)?;
         let (mut extraction, format) = self.extract(document.root(), syntax);
-        if syntax == Syntax::Text && payload.contains("\\u") {
+        if syntax == Syntax::Text && !self.cutter.is_raw_text() && payload.contains("\\u") {
             // Broken JSON may still be read by a lenient client, so its escapes must hide nothing.
             let view = json::view(payload.into(), Leniency::Truncated);
             for field in extraction.fields.iter_mut().filter(|field| field.segment.text != view.text) {
@@ -239,16 +213,39 @@ impl ReplyReader {
             }
         }
         let role = format.is_mcp().then(|| mcp::role(document.root()));
-        let empty = ParsedFrame::without_text(Vec::new(), self.framing, Exemption::Structural);
+        let empty = ParsedFrame::without_text(Vec::new(), self.cutter.framing, Exemption::Structural);
         Ok(ParsedFrame { syntax, extraction, format: Some(format), role, ..empty })
     }
 
     fn extract(&mut self, root: Value<'_>, syntax: Syntax) -> (Extraction, &'static Format) {
-        let part = match self.framing {
-            Framing::Whole if self.is_error => ReplyPart::Error,
-            Framing::Whole => ReplyPart::Whole,
-            _ => ReplyPart::Event,
+        if !self.cutter.is_stream() {
+            return self.read_in_best_format(root, syntax, if self.is_error { ReplyPart::Error } else { ReplyPart::Whole });
+        }
+        let (extraction, format) = self.read_in_best_format(root, syntax, ReplyPart::Event);
+        if self.has_known_fragments || format.is_generic() || format.is_mcp() || format.echoes_request {
+            return (extraction, format);
+        }
+        self.has_known_fragments = extraction.fields.iter().any(|field| field.channel.is_some());
+        let is_whole_answer = |field: &Field| {
+            field.channel.is_none() && field.segment.kind == Kind::Response && field.origin.seal == Seal::None
         };
+        let is_batch_or_file = extraction.batch_line_id.is_some() || !extraction.documents.is_empty();
+        if is_batch_or_file || !extraction.fields.iter().all(is_whole_answer) {
+            return (extraction, format);
+        }
+        // One such event may be an error or a whole answer. A second shows that they carry tokens.
+        if !extraction.fields.is_empty() {
+            self.lookalikes += 1;
+            self.misread_earlier_events |= self.lookalikes == 2;
+        }
+        if self.lookalikes < 2 {
+            return (extraction, format);
+        }
+        let (unknown, generic) = formats::read_unknown_event(root);
+        (Extraction { closes: extraction.closes, ..unknown }, generic)
+    }
+
+    fn read_in_best_format(&mut self, root: Value<'_>, syntax: Syntax, part: ReplyPart) -> (Extraction, &'static Format) {
         // Applications have paths such as /api/chat too, so the path counts only once an event has borne it out.
         let is_in_doubt = part == ReplyPart::Event && !self.has_own_events || syntax == Syntax::Text;
         if !is_in_doubt || self.is_mcp() || !self.endpoint.is_known {
@@ -259,4 +256,9 @@ impl ReplyReader {
         self.has_own_events |= std::ptr::eq(format, self.endpoint.format);
         (extraction, format)
     }
+}
+
+/// A number or a keyword is valid JSON, but as a whole payload it is a model's token.
+fn is_bare_token(payload: &str) -> bool {
+    !payload.contains(['"', '{']) && json::is_valid(payload) && !payload.contains(',')
 }

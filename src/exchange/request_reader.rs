@@ -11,7 +11,7 @@ use crate::budget::Lease;
 use crate::formats::mcp::{self, Role};
 use crate::formats::{Endpoint, Operation};
 use crate::framing::compression::Decoder;
-use crate::framing::{Framing, charset, form};
+use crate::framing::{Framing, charset, form, media_type};
 use crate::json::{self, Document, Edit, Value};
 use crate::refusal::{Code, Refusal};
 
@@ -50,6 +50,8 @@ pub fn read(
             return Err(Refusal::unreadable("the form seems to be in a legacy code page; send UTF-8"));
         }
         read_document(context, bytes, Syntax::Form)?
+    } else if !context.endpoint.is_known && is_plain_text(headers.get("content-type"), &bytes) {
+        read_document(context, bytes, Syntax::Text)?
     } else {
         read_document(context, bytes, Syntax::Json)?
     };
@@ -60,6 +62,15 @@ pub fn read(
     let in_frames: usize = body.frames.iter().map(|frame| frame.bytes.len()).sum();
     lease.grow(fields().count() * BYTES_PER_FIELD + in_fields.saturating_sub(in_frames))?;
     Ok(body)
+}
+
+/// Browsers label JSON as text too, and broken JSON must stay unreadable, since a lenient server may take it.
+fn is_plain_text(content_type: &str, body: &[u8]) -> bool {
+    if media_type(content_type) != "text/plain" {
+        return false;
+    }
+    let Ok(text) = std::str::from_utf8(body) else { return false };
+    !text.contains('\0') && !text.trim_start_matches('\u{feff}').trim_start().starts_with(['{', '[', '"'])
 }
 
 fn decompress(headers: &Headers, body: Vec<u8>, limit: usize) -> Result<Vec<u8>, Refusal> {
@@ -108,6 +119,8 @@ fn read_document(
         // This is not what an embedding call looks like, so its reply is not exempt.
         context.endpoint.operation = Operation::Other;
     }
+    let has_several_prompts = root.get("prompt").is_some_and(|prompts| prompts.items().nth(1).is_some());
+    context.asks_for_choices = root.number("n") > 1 || has_several_prompts;
     context.asks_for_stream = root.get("stream").is_some_and(Value::is_true);
     context.carried.tool_name.clone_from(&extraction.called_tool);
     let model = root.text("model").into_owned();

@@ -107,3 +107,10 @@ pub fn model_in_path(path: &str) -> Option<&str> {
     let (_, rest) = path.rsplit_once("/models/").or_else(|| path.rsplit_once("/deployments/"))?;
     rest.split(['/', ':']).next()
 }
+
+/// Reads an event as one of an unknown format, whichever keys it has.
+pub(crate) fn read_unknown_event(event: Value<'_>) -> (Extraction, &'static Format) {
+    let mut reader = Reader::new(Some(ReplyPart::Event));
+    generic::FORMAT.read_reply(&mut reader, event, TextContext::new(Kind::Response, Age::Newest));
+    (reader.finish(), &generic::FORMAT)
+}

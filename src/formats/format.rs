@@ -45,6 +45,11 @@ impl Format {
         self.api.is_generic()
     }
 
+    /// Whether its events have `choices`, each with an `index`.
+    pub(crate) fn has_choices(&self) -> bool {
+        matches!(self.api, Api::OpenAiChat | Api::OpenAiCompletions)
+    }
+
     /// Whether a refused request is answered with a JSON-RPC error in an HTTP 200. `mcp::role` finds the id.
     pub(crate) fn is_json_rpc(&self) -> bool {
         matches!(self.api, Api::Mcp | Api::A2aRpc | Api::JsonRpc)

@@ -46,6 +46,7 @@ mod unknown_stream;
 pub(crate) use client_error::ClientError;
 pub use client_error::Dialect;
 pub use detection::FORMATS;
+pub(crate) use endpoint::read_unknown_event;
 pub use endpoint::{Endpoint, looks_like_reply, model_in_path};
 pub(crate) use extraction::Attachment;
 pub(crate) use extraction::Extraction;

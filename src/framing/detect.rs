@@ -10,6 +10,13 @@ const ARRAY_OPENING: usize = 128;
 /// An AWS frame opens with two lengths and their checksum.
 const AWS_PRELUDE: usize = 12;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detected {
+    Framed(Framing),
+    /// Text with no framing at all, as a web framework streams a model's tokens.
+    RawText,
+}
+
 /// Asked again as more bytes arrive, it looks at each byte once.
 pub struct Detector {
     labelled: Framing,
@@ -17,6 +24,16 @@ pub struct Detector {
     leading_space: usize,
     first_object: array::Search,
     after_first_object: Option<Gap>,
+    /// For a body that opens with an SSE field.
+    first_event: Option<FirstEvent>,
+}
+
+#[derive(Default)]
+struct FirstEvent {
+    searched: usize,
+    line_start: usize,
+    /// Whether a line so far has a whole JSON object as its data.
+    has_object: bool,
 }
 
 /// The white space behind a body's first JSON object.
@@ -29,38 +46,40 @@ struct Gap {
 
 impl Detector {
     pub fn new(labelled: Framing) -> Self {
-        Self { labelled, leading_space: 0, first_object: array::Search::default(), after_first_object: None }
+        Self { labelled, leading_space: 0, first_object: array::Search::default(), after_first_object: None, first_event: None }
     }
 
     /// `body` is all that has arrived. `None` asks for more, which never happens once it has ended.
-    pub fn detect(&mut self, body: &[u8], has_ended: bool) -> Option<Framing> {
-        let framing = self.detect_so_far(body);
-        if !has_ended || framing.is_some() {
-            return framing;
+    pub fn detect(&mut self, body: &[u8], has_ended: bool) -> Option<Detected> {
+        let detected = self.detect_so_far(body);
+        if !has_ended || detected.is_some() {
+            return detected;
         }
-        // A single JSON object is one document, whatever it was announced as.
-        Some(if self.after_first_object.is_some() { Framing::Whole } else { self.labelled })
+        Some(Detected::Framed(match (&self.after_first_object, &self.first_event) {
+            // A single JSON object is one document, whatever it was announced as.
+            (Some(_), _) => Framing::Whole,
+            (_, Some(_)) => Framing::Sse,
+            (None, None) => self.labelled,
+        }))
     }
 
-    fn detect_so_far(&mut self, body: &[u8]) -> Option<Framing> {
+    fn detect_so_far(&mut self, body: &[u8]) -> Option<Detected> {
         if UTF8_MARK.starts_with(body) {
             return None;
         }
         let body = body.strip_prefix(UTF8_MARK).unwrap_or(body);
         let text = body[self.leading_space..].trim_ascii_start();
         self.leading_space = body.len() - text.len();
-        match (text, self.labelled) {
-            ([], _) => None,
-            ([b'{', ..], _) => self.detect_json(text),
-            ([0, ..], Framing::AwsEventStream) => Some(Framing::AwsEventStream),
-            ([0, ..], _) => {
-                let prelude = body.first_chunk()?;
-                Some(if is_aws_prelude(prelude) { Framing::AwsEventStream } else { self.labelled })
-            }
-            ([b'[', ..], _) => self.detect_array(text),
-            (_, Framing::Sse) => Some(Framing::Sse),
-            _ => self.detect_lines(text),
-        }
+        let framing = match (text, self.labelled) {
+            ([], _) => return None,
+            ([b'{', ..], _) => self.detect_json(text)?,
+            ([b'[', ..], _) => self.detect_array(text)?,
+            ([0, ..], Framing::AwsEventStream) => Framing::AwsEventStream,
+            ([0, ..], _) if is_aws_prelude(body.first_chunk()?) => Framing::AwsEventStream,
+            ([0, ..], _) => self.labelled,
+            _ => return self.detect_lines(text),
+        };
+        Some(Detected::Framed(framing))
     }
 
     /// An array of objects is a stream if one was announced, or if its first element has the key of a chunk.
@@ -88,7 +107,9 @@ impl Detector {
             self.after_first_object = Some(Gap { end, object_is_one_line, has_line_break: false });
         }
         let gap = self.after_first_object.as_mut()?;
-        let next = text[gap.end..].trim_ascii_start();
+        // vLLM's demo server puts a NUL between its objects. In UTF-16 there is one after the opening brace too.
+        let is_separator = |byte: &&u8| byte.is_ascii_whitespace() || **byte == 0 && text.get(1) != Some(&0);
+        let next = &text[gap.end + text[gap.end..].iter().take_while(is_separator).count()..];
         gap.has_line_break |= text[gap.end..text.len() - next.len()].contains(&b'\n');
         gap.end = text.len() - next.len();
         let is_line = gap.object_is_one_line && gap.has_line_break;
@@ -102,28 +123,56 @@ impl Detector {
         }
     }
 
-    fn detect_lines(&self, text: &[u8]) -> Option<Framing> {
+    fn detect_lines(&mut self, text: &[u8]) -> Option<Detected> {
         let opens_with = |fields: &[&[u8]]| fields.iter().any(|field| text.starts_with(field));
         if opens_with(&[b"data:", b"event:"]) {
-            return Some(Framing::Sse);
+            return self.detect_events(text).map(Detected::Framed);
         }
         // The data stream of Vercel's AI SDK has lines such as `0:"Hello"`.
         if matches!(text, [b'0'..=b'9' | b'a'..=b'z', b':', b'"' | b'{' | b'[', ..]) {
-            return Some(Framing::Ndjson);
+            return Some(Detected::Framed(Framing::Ndjson));
         }
         if opens_with(&[b":", b"id:", b"retry:"]) {
             let start = &text[..text.len().min(FIRST_DATA_LINE_WITHIN)];
-            if memchr::memmem::find(start, b"\ndata:").is_some() {
-                return Some(Framing::Sse);
+            if self.labelled == Framing::Sse || memchr::memmem::find(start, b"\ndata:").is_some() {
+                return Some(Detected::Framed(Framing::Sse));
             }
             if start.len() < FIRST_DATA_LINE_WITHIN {
                 return None;
             }
         }
-        if text.len() < b"event:".len() {
-            return None;
+        let start = &text[..text.len().min(FIRST_DATA_LINE_WITHIN)];
+        let is_utf8 = std::str::from_utf8(start).err().is_none_or(|error| error.error_len().is_none());
+        match self.labelled {
+            _ if text.len() < b"event:".len() => None,
+            Framing::Whole | Framing::Sse if is_utf8 && !start.contains(&0) => Some(Detected::RawText),
+            Framing::JsonArray => Some(Detected::Framed(Framing::Whole)),
+            labelled => Some(Detected::Framed(labelled)),
         }
-        Some(if self.labelled == Framing::JsonArray { Framing::Whole } else { self.labelled })
+    }
+
+    /// Some servers leave out the blank line between events, and their clients read line by line.
+    fn detect_events(&mut self, text: &[u8]) -> Option<Framing> {
+        let event = self.first_event.get_or_insert_default();
+        loop {
+            let Some(length) = memchr::memchr2(b'\n', b'\r', &text[event.searched..]) else {
+                event.searched = text.len();
+                return None;
+            };
+            let end = event.searched + length;
+            // The other half of a CRLF may be in the next chunk.
+            let next = if text[end] == b'\r' && *text.get(end + 1)? == b'\n' { end + 2 } else { end + 1 };
+            let line = &text[event.line_start..end];
+            let data = line.strip_prefix(b"data:").unwrap_or_default().trim_ascii();
+            if line.is_empty() {
+                return Some(Framing::Sse);
+            }
+            if event.has_object && data.starts_with(b"{") {
+                return Some(Framing::Ndjson);
+            }
+            event.has_object |= data.starts_with(b"{") && data.ends_with(b"}");
+            (event.searched, event.line_start) = (next, next);
+        }
     }
 }
 
@@ -142,7 +191,9 @@ mod tests {
     #[test]
     fn the_bytes_decide_wherever_they_are_cut() {
         let aws = crate::framing::aws::event("chunk", "{}");
-        let cases: [(Framing, &[u8], Framing); 18] = [
+        let cases: [(Framing, &[u8], Framing); 20] = [
+            (Sse, b"event: a\r\ndata: {}\r\nevent: a\r\ndata: {}\r\n", Ndjson),
+            (Whole, b"{\"a\":1}\0{\"a\":2}\0", JsonArray),
             (Sse, b"[ {}]", JsonArray),
             (Whole, b"[{\n  \"candidates\": []}]", JsonArray),
             (Whole, b"data: {}\n\n", Sse),
@@ -163,6 +214,7 @@ mod tests {
             (AwsEventStream, b"{\"message\":\"no\"}", Whole),
         ];
         for (labelled, body, expected) in cases {
+            let expected = Detected::Framed(expected);
             let mut detector = Detector::new(labelled);
             let by_byte = (0..=body.len()).find_map(|end| detector.detect(&body[..end], end == body.len()));
             assert_eq!(by_byte, Some(expected), "{}", body.escape_ascii());

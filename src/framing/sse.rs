@@ -87,6 +87,17 @@ pub fn id_lines(frame: &[u8]) -> Vec<u8> {
     lines(frame).filter(is_id).flat_map(|line| [line, b"\n"]).flatten().copied().collect()
 }
 
+/// Whether the event's data is white space, beyond the one space that follows a field's name.
+pub(crate) fn has_blank_data(frame: &[u8]) -> bool {
+    let mut all = lines(frame).filter_map(data);
+    all.next().is_some_and(|first| !first.is_empty() || all.next().is_some())
+}
+
+/// For a stream that is read line by line: whether this is an event's name or id, a keep-alive or the end.
+pub(crate) fn is_line_without_text(line: &str) -> bool {
+    is_structural(line.trim_end()) || line.strip_prefix("data:").is_some_and(|data| data.trim() == "[DONE]")
+}
+
 /// An event whose payload is one line.
 pub fn event(name: Option<&str>, payload: &str) -> Vec<u8> {
     let name = name.map(|name| format!("event: {name}\n")).unwrap_or_default();

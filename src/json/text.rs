@@ -139,6 +139,17 @@ fn escape(text: &str) -> Option<(char, usize)> {
     Some((simple, 2))
 }
 
+/// Puts numbers in the place of `NaN` and `Infinity`, which Python writes although JSON has no such values.
+pub(crate) fn with_finite_numbers(text: &str) -> String {
+    let finite = |(token, span): (Token, Range<usize>)| match (token, &text[span]) {
+        (Token::Word, "NaN") => "0",
+        (Token::Word, "Infinity") => "1e308",
+        (Token::Word, "-Infinity") => "-1e308",
+        (_, source) => source,
+    };
+    tokens(text).map(finite).collect()
+}
+
 /// Closes JSON that was cut short, keeping all of its text.
 pub fn complete(truncated: &str) -> Option<String> {
     let mut closers = Vec::new();

@@ -10,6 +10,8 @@ const SHORTEST_SNAPSHOT: usize = 12;
 /// A card number may be the same token many times over, but a string that comes more often is a label.
 const MOST_REPEATS: usize = 24;
 const MOST_REPEATED_BYTES: usize = 128;
+/// The same for a path that has never had another string, and so is most likely a label.
+const MOST_REPEATED_LABEL_BYTES: usize = 24;
 /// A channel has ended once this many events have added text elsewhere.
 const LEFT_BEHIND_AFTER: usize = 16;
 /// The mean length of strings below which they are tokens, and not whole messages.
@@ -54,7 +56,9 @@ impl Continuation {
         match string.strip_prefix(&channel.whole.text[self.latest.clone()]) {
             _ if known == 0 => self.latest = channel.append(string),
             Some("") => {
-                let is_label = self.repeats >= MOST_REPEATS || self.repeats * known >= MOST_REPEATED_BYTES;
+                let has_varied = self.extensions + self.breaks > 0;
+                let most_bytes = if has_varied { MOST_REPEATED_BYTES } else { MOST_REPEATED_LABEL_BYTES };
+                let is_label = self.repeats >= MOST_REPEATS || self.repeats * known >= most_bytes;
                 if self.is_snapshot || is_label {
                     return self.latest.clone();
                 }

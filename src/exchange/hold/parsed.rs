@@ -30,6 +30,8 @@ pub enum Syntax {
     Json,
     /// JSON that was cut short, read with its ending supplied.
     Truncated,
+    /// JSON with `NaN` or `Infinity`, as Python writes it, read with numbers in their place.
+    NonFiniteJson,
     /// Plain text, read as a JSON string.
     Text,
     /// A form, read as a flat object.
@@ -85,6 +87,7 @@ impl Syntax {
         match self {
             Self::Json => Some(payload.into()),
             Self::Truncated => json::complete(payload).map(Cow::Owned),
+            Self::NonFiniteJson => Some(json::with_finite_numbers(payload).into()),
             Self::Text => Some(json::quote(payload).into()),
             Self::Form => Some(form::to_json(payload).into()),
             Self::PrefixedJson => match split_prefix(payload)? {
@@ -98,7 +101,7 @@ impl Syntax {
     /// The payload for a document that `to_json` made of `original` and that has been edited since.
     pub fn to_payload(self, edited: &str, original: &str) -> Option<String> {
         match self {
-            Self::Json | Self::Truncated => Some(edited.to_owned()),
+            Self::Json | Self::Truncated | Self::NonFiniteJson => Some(edited.to_owned()),
             Self::Text => serde_json::from_str(edited).ok(),
             Self::Form => form::with_values(original, edited),
             Self::PrefixedJson => match split_prefix(original)? {

@@ -20,6 +20,7 @@ const BYTES_PER_ENTRY: usize = 160;
 /// A shorter string may equal the end of another channel by chance.
 const SHORTEST_ECHO: usize = 32;
 
+const MOST_FRAGMENTS_COMPARED: usize = 16;
 const LONGEST_TOOL_NAME: usize = 256;
 
 /// One string of a frame.
@@ -116,7 +117,9 @@ impl Texts {
             let (kind, tool_group) = (field.segment.kind, field.segment.tool.as_ref().map(|tool| tool.group));
             let part = |source| Part { origin: field.origin.clone(), kind, tool_group, source };
             let Some(id) = field.channel else {
-                let source = self.add_whole(field.segment, is_judged);
+                // Some servers send each token in `message` too, where it has to get the same mask.
+                let source = self.fragment_equal_to(&field.segment, &parts);
+                let source = source.unwrap_or_else(|| self.add_whole(field.segment, is_judged));
                 parts.push(Part { origin: field.origin, kind, tool_group, source });
                 continue;
             };
@@ -322,6 +325,22 @@ impl Texts {
             Source::Whole { index } => Some(index),
             Source::Fragment { .. } | Source::Echo { .. } => None,
         }
+    }
+
+    fn fragment_equal_to(&self, segment: &Segment, parts: &[Part]) -> Option<Source> {
+        // Fragments come first among a frame's parts.
+        let mut fragments = parts.iter().map_while(|part| match &part.source {
+            Source::Fragment { channel, span } => Some((*channel, span.clone(), part.kind)),
+            _ => None,
+        });
+        let is_equal = |(channel, span, kind): &(usize, Range<usize>, Kind)| {
+            *kind == segment.kind && self.channels.texts[*channel].whole.text[span.clone()] == segment.text
+        };
+        // JSON is judged without its spacing and escapes, so it is not the same text in its frame.
+        if segment.literals.is_some() {
+            return None;
+        }
+        fragments.by_ref().take(MOST_FRAGMENTS_COMPARED).find(is_equal).map(|(channel, span, _)| Source::Fragment { channel, span })
     }
 
     fn add_whole(&mut self, segment: Segment, is_judged: bool) -> Source {
