@@ -6,7 +6,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from . import chart, documents, growth, overhead, quota, sockets
+from . import agent, chart, documents, fairness, growth, masks, overhead, quota, sockets
 from .gateways import Mocks, bare_envoy, litellm, lua, ours
 from .processes import InvalidRun
 from .report import Report
@@ -18,6 +18,9 @@ SCENARIOS = {
     "cold": quota.cold_conversation,
     "stream": quota.stream,
     "sockets": sockets.sockets,
+    "agent": agent.step,
+    "flood": fairness.flood,
+    "masks": masks.reversible,
     "memory": growth.memory,
     "scaling": growth.scaling,
     "documents": documents.documents,

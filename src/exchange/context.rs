@@ -135,7 +135,9 @@ impl<'a> RequestContext<'a> {
             is_listening: headers.get(":method") == "GET"
                 && headers.get("accept").contains("text/event-stream"),
             has_plain_path: !bare_path.contains(['%', ';', '#', '\\']) && !bare_path.contains("/."),
-            is_post: headers.get(":method") == "POST", asks_for_stream: false, asks_for_choices: false,
+            is_post: headers.get(":method") == "POST",
+            asks_for_stream: false,
+            asks_for_choices: false,
             streams_json_array: path.to_ascii_lowercase().ends_with(":streamgeneratecontent"),
             rpc_id: serde_json::Value::Null,
             carried: Carried::default(),

@@ -52,8 +52,8 @@ impl HeldReply {
     ) -> Result<Self, Refusal> {
         let policy = context.policy;
         // Semantic rules need the whole answer. A reply that is held only for its placeholders has no reason to wait.
-        let wants_windows =
-            policy.stream == Stream::Windowed && policy.semantic.response.is_empty() || !policy.scans_replies();
+        let wants_windows = policy.stream == Stream::Windowed && policy.semantic.response.is_empty()
+            || !policy.scans_replies();
         let has_windows = can_stream && wants_windows;
         let reader = ReplyReader::new(context, headers, has_windows)?;
         let release = release_for(&reader, has_windows);
@@ -156,7 +156,8 @@ impl HeldReply {
 
     /// What has been released, and the event that ends the stream with an error.
     pub fn end_with(mut self, wording: &Wording<'_>) -> Released {
-        let error = wording.stream_ending(self.dialect, self.reader.cutter.framing, self.hold.frames_released);
+        let error =
+            wording.stream_ending(self.dialect, self.reader.cutter.framing, self.hold.frames_released);
         self.hold.released.append(Released::own(error));
         self.hold.released
     }
@@ -190,12 +191,14 @@ impl HeldReply {
     }
 
     pub fn is_backed_up(&self) -> bool {
-        self.hold.is_scanning() && self.hold.frame_bytes() + self.reader.cutter.buffered_bytes() > READ_AHEAD_BYTES
+        self.hold.is_scanning()
+            && self.hold.frame_bytes() + self.reader.cutter.buffered_bytes() > READ_AHEAD_BYTES
     }
 
     /// What counts towards `held_reply_bytes`.
     pub fn bytes(&self) -> usize {
-        let in_frames = self.reader.cutter.buffered_bytes() + self.hold.frame_bytes() + self.hold.released.len();
+        let in_frames =
+            self.reader.cutter.buffered_bytes() + self.hold.frame_bytes() + self.hold.released.len();
         in_frames.max(self.hold.text_bytes())
     }
 
@@ -241,7 +244,8 @@ impl HeldReply {
         context: &RequestContext<'_>,
         audit: &mut PhaseAudit,
     ) -> Result<ParsedFrame, Refusal> {
-        let mut parsed = ParsedFrame::without_text(frame.bytes, self.reader.cutter.framing, Exemption::Structural);
+        let mut parsed =
+            ParsedFrame::without_text(frame.bytes, self.reader.cutter.framing, Exemption::Structural);
         if let Err(refusal) = self.reader.parse(&mut parsed, frame.unterminated) {
             if !unreadable::may_pass(&refusal, context) {
                 return Err(refusal);
@@ -268,7 +272,8 @@ impl HeldReply {
     ) -> Result<(), Refusal> {
         let mut was_misread = std::mem::take(&mut self.reader.misread_earlier_events);
         // Some servers count their events in the index of their only choice.
-        let may_count_events = |format: &Format| format.is_generic() || format.has_choices() && !context.asks_for_choices;
+        let may_count_events =
+            |format: &Format| format.is_generic() || format.has_choices() && !context.asks_for_choices;
         if parsed.format.is_some_and(may_count_events) && !was_misread {
             was_misread = self.event_index.assign_lanes(&mut parsed.extraction);
         }

@@ -39,8 +39,7 @@ impl HeldRequest {
         audit: &mut PhaseAudit,
         now: Instant,
     ) -> Result<(Self, Option<Scan>), Refusal> {
-        let needs_prompt =
-            context.endpoint.operation == Operation::Generate && context.is_post;
+        let needs_prompt = context.endpoint.operation == Operation::Generate && context.is_post;
         let lacks_prompt = needs_prompt && body.frames.iter().all(|frame| has_no_prompt(&frame.extraction));
         let mut hold = Hold::for_request(context.policy.windows);
         let is_batch = body.frames.iter().any(|frame| frame.extraction.batch_line_id.is_some());

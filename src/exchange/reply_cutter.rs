@@ -43,7 +43,8 @@ impl ReplyCutter {
                 let start = std::mem::take(start);
                 match detected {
                     Detected::RawText if self.may_stream_text && !end && !documents::is_document(&start) => {
-                        (self.framing, self.state) = (Framing::Whole, State::RawText { text: start, has_ended: false });
+                        (self.framing, self.state) =
+                            (Framing::Whole, State::RawText { text: start, has_ended: false });
                     }
                     Detected::RawText => self.frame_as(self.framing, start, end),
                     Detected::Framed(framing) => self.frame_as(framing, start, end),
@@ -51,7 +52,8 @@ impl ReplyCutter {
             }
             State::RawText { text, has_ended } => {
                 // The text was only a preamble to SSE events, whose tokens have to be joined.
-                let has_event = bytes.starts_with(b"data:") || memchr::memmem::find(&bytes, b"\ndata:").is_some();
+                let has_event =
+                    bytes.starts_with(b"data:") || memchr::memmem::find(&bytes, b"\ndata:").is_some();
                 append(text, bytes);
                 *has_ended = end;
                 if has_event {
@@ -73,7 +75,11 @@ impl ReplyCutter {
             State::RawText { text, has_ended } => {
                 // White space stays with the word after it, and the start of a character with its end.
                 let cut_character = text.utf8_chunks().last().map_or(0, |chunk| chunk.invalid().len());
-                let length = if *has_ended { text.len() } else { text[..text.len() - cut_character].trim_ascii_end().len() };
+                let length = if *has_ended {
+                    text.len()
+                } else {
+                    text[..text.len() - cut_character].trim_ascii_end().len()
+                };
                 Ok((length > 0).then(|| Frame { bytes: text.drain(..length).collect(), unterminated: false }))
             }
         }

@@ -6,8 +6,8 @@ use super::hold::{ParsedFrame, Syntax};
 use super::message::Headers;
 use super::reply_cutter::ReplyCutter;
 use crate::documents;
-use crate::formats::{self, Seal, 
-    Attachment, Closes, Endpoint, Extraction, Field, Format, Operation, Origin, ReplyPart, mcp,
+use crate::formats::{
+    self, Attachment, Closes, Endpoint, Extraction, Field, Format, Operation, Origin, ReplyPart, Seal, mcp,
 };
 use crate::framing::compression::Decoder;
 use crate::framing::{Frame, Framing, charset, form, media_type, sse};
@@ -60,7 +60,8 @@ impl ReplyReader {
             has_own_events: false,
             decoder: Decoder::new(&headers.list("content-encoding"))?,
             has_input: false,
-            has_known_fragments: false, has_raw_tokens: false,
+            has_known_fragments: false,
+            has_raw_tokens: false,
             lookalikes: 0,
             misread_earlier_events: false,
         })
@@ -124,7 +125,9 @@ impl ReplyReader {
                 parsed.extraction.closes = Closes::All
             }
             // In a stream of raw tokens, a space is a token like any other.
-            None if self.has_raw_tokens && sse::has_blank_data(&parsed.bytes) => read = self.read_as(Syntax::Text, " ").ok(),
+            None if self.has_raw_tokens && sse::has_blank_data(&parsed.bytes) => {
+                read = self.read_as(Syntax::Text, " ").ok()
+            }
             None => {}
         }
         if let Some(mut read) = read {
@@ -160,10 +163,7 @@ impl ReplyReader {
     fn may_be_download(&self) -> bool {
         let media_type = media_type(&self.content_type);
         let is_labelled_text = media_type.starts_with("text/") || media_type.ends_with("json");
-        !self.cutter.is_stream()
-            && !self.is_error
-            && self.endpoint.format.is_generic()
-            && !is_labelled_text
+        !self.cutter.is_stream() && !self.is_error && self.endpoint.format.is_generic() && !is_labelled_text
     }
 
     /// Tries each syntax that the payload may have. The error is the one for JSON.
@@ -219,7 +219,11 @@ impl ReplyReader {
 
     fn extract(&mut self, root: Value<'_>, syntax: Syntax) -> (Extraction, &'static Format) {
         if !self.cutter.is_stream() {
-            return self.read_in_best_format(root, syntax, if self.is_error { ReplyPart::Error } else { ReplyPart::Whole });
+            return self.read_in_best_format(
+                root,
+                syntax,
+                if self.is_error { ReplyPart::Error } else { ReplyPart::Whole },
+            );
         }
         let (extraction, format) = self.read_in_best_format(root, syntax, ReplyPart::Event);
         if self.has_known_fragments || format.is_generic() || format.is_mcp() || format.echoes_request {
@@ -245,7 +249,12 @@ impl ReplyReader {
         (Extraction { closes: extraction.closes, ..unknown }, generic)
     }
 
-    fn read_in_best_format(&mut self, root: Value<'_>, syntax: Syntax, part: ReplyPart) -> (Extraction, &'static Format) {
+    fn read_in_best_format(
+        &mut self,
+        root: Value<'_>,
+        syntax: Syntax,
+        part: ReplyPart,
+    ) -> (Extraction, &'static Format) {
         // Applications have paths such as /api/chat too, so the path counts only once an event has borne it out.
         let is_in_doubt = part == ReplyPart::Event && !self.has_own_events || syntax == Syntax::Text;
         if !is_in_doubt || self.is_mcp() || !self.endpoint.is_known {

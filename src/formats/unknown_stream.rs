@@ -66,7 +66,11 @@ fn read_object(reader: &mut Reader, object: Value<'_>, at: TextContext, mut posi
     for key in WRITER_KEYS {
         let writer = object.get(key).map_or("", Value::source);
         // A JSON pointer may count the tokens.
-        let writer = if *key == "path" { writer.trim_end_matches(|last| matches!(last, '0'..='9' | '"')) } else { writer };
+        let writer = if *key == "path" {
+            writer.trim_end_matches(|last| matches!(last, '0'..='9' | '"'))
+        } else {
+            writer
+        };
         position.path = number_for((position.path, writer));
     }
     reader.each_member(object, |reader, key, member| {
@@ -80,7 +84,10 @@ fn read_object(reader: &mut Reader, object: Value<'_>, at: TextContext, mut posi
         let inner = Position { path, is_token_list: is_among(TOKEN_LIST_KEYS), ..position };
         reader.key(key, at);
         // A string that only has the form of JSON may be the answer, in which nothing is a label.
-        if is_label && member.items().all(Value::is_string) && (position.wrappings == 0 || is_among(LABEL_KEYS)) {
+        if is_label
+            && member.items().all(Value::is_string)
+            && (position.wrappings == 0 || is_among(LABEL_KEYS))
+        {
             reader.structural(member, at);
         } else if is_among(COPY_KEYS) && position.wrappings == 0 {
             reader.copy(member, at);
@@ -125,7 +132,9 @@ fn wrapped_event(text: &str) -> Option<String> {
     let text = text.strip_prefix("data:").unwrap_or(text).trim();
     if text.starts_with("{'") && !text.contains('"') {
         let json = text.replace('\'', "\"");
-        return Some(json.replace(": None", ": null").replace(": True", ": true").replace(": False", ": false"));
+        return Some(
+            json.replace(": None", ": null").replace(": True", ": true").replace(": False", ": false"),
+        );
     }
     (text.starts_with("{\"") && json::is_valid(text)).then(|| text.to_owned())
 }

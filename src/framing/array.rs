@@ -30,6 +30,7 @@ impl Search {
 
 /// Splits a frame into the array's own punctuation and the element.
 pub(super) fn element(frame: &[u8]) -> (&[u8], &[u8]) {
-    frame
-        .split_at(frame.iter().take_while(|byte| byte.is_ascii_whitespace() || b"[,]\0".contains(byte)).count())
+    frame.split_at(
+        frame.iter().take_while(|byte| byte.is_ascii_whitespace() || b"[,]\0".contains(byte)).count(),
+    )
 }

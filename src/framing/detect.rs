@@ -46,7 +46,13 @@ struct Gap {
 
 impl Detector {
     pub fn new(labelled: Framing) -> Self {
-        Self { labelled, leading_space: 0, first_object: array::Search::default(), after_first_object: None, first_event: None }
+        Self {
+            labelled,
+            leading_space: 0,
+            first_object: array::Search::default(),
+            after_first_object: None,
+            first_event: None,
+        }
     }
 
     /// `body` is all that has arrived. `None` asks for more, which never happens once it has ended.

@@ -241,14 +241,17 @@ async fn the_last_event_does_not_wait_for_the_upstream_to_close() {
 #[tokio::test]
 async fn pythons_infinite_numbers_and_a_plain_text_request_are_read() {
     let stack = Stack::start().await;
-    let reply = |text: &str| format!(r#"{{"choices":[{{"message":{{"content":"{text}"}},"logprobs":{{"logprob":-Infinity}}}}]}}"#);
+    let reply = |text: &str| {
+        format!(r#"{{"choices":[{{"message":{{"content":"{text}"}},"logprobs":{{"logprob":-Infinity}}}}]}}"#)
+    };
     stack.model.script(Reply::typed("application/json").body(reply(BAD)));
     assert!(!stack.chat("Hello").send().await.assert_refused(403, "response_blocked").contains(BAD));
     stack.model.script(Reply::typed("application/json").body(reply("NaN it is")));
     assert_eq!(stack.chat("Hello").send().await.assert_ok().text(), reply("NaN it is"));
 
     stack.model.take_requests();
-    let ask = |text: &str| stack.post("/ask").header("content-type", "text/plain").body(text.to_owned()).send();
+    let ask =
+        |text: &str| stack.post("/ask").header("content-type", "text/plain").body(text.to_owned()).send();
     ask(BAD).await.assert_refused(403, "prompt_blocked");
     stack.assert_model_not_reached();
     ask("Hello there").await.assert_ok();

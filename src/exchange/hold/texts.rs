@@ -340,7 +340,11 @@ impl Texts {
         if segment.literals.is_some() {
             return None;
         }
-        fragments.by_ref().take(MOST_FRAGMENTS_COMPARED).find(is_equal).map(|(channel, span, _)| Source::Fragment { channel, span })
+        fragments
+            .by_ref()
+            .take(MOST_FRAGMENTS_COMPARED)
+            .find(is_equal)
+            .map(|(channel, span, _)| Source::Fragment { channel, span })
     }
 
     fn add_whole(&mut self, segment: Segment, is_judged: bool) -> Source {

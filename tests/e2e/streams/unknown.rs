@@ -23,13 +23,17 @@ const JSON_RPC: Shape =
 const LABELLED: Shape =
     |token, _, _| json!({"conversation": "3f0c6c1e-5d9b-4c3a", "channel": "final answer", "piece": token});
 
-const WORKERS_AI: Shape = |token, count, _| json!({"response": token, "p": &"abcdefghijklmnop"[..count % 16]});
+const WORKERS_AI: Shape =
+    |token, count, _| json!({"response": token, "p": &"abcdefghijklmnop"[..count % 16]});
 const TYPED_MESSAGE: Shape = |token, _, _| json!({"type": "message", "content": token});
-const COUNTING_CHAT: Shape = |token, count, _| json!({"choices": [{"index": count, "delta": {"content": token}}]});
-const CHAT_WITH_COPY: Shape = |token, _, _| json!({"choices": [{"delta": {"content": token}, "message": {"content": token}}]});
+const COUNTING_CHAT: Shape =
+    |token, count, _| json!({"choices": [{"index": count, "delta": {"content": token}}]});
+const CHAT_WITH_COPY: Shape =
+    |token, _, _| json!({"choices": [{"delta": {"content": token}, "message": {"content": token}}]});
 const GRADIO_DIFF: Shape = |token, _, _| json!({"output": {"data": [[["append", [1, "content"], token]]]}});
 const GRADIO_PAIRS: Shape = |_, _, so_far| json!({"output": {"data": [[["What is the weather?", so_far]]]}});
-const DIFY: Shape = |token, _, _| json!({"data": {"text": token, "from_variable_selector": ["1711528917469", "text"]}});
+const DIFY: Shape =
+    |token, _, _| json!({"data": {"text": token, "from_variable_selector": ["1711528917469", "text"]}});
 const WITH_CURSOR: Shape = |_, _, so_far| json!({"text": format!("{so_far}▌")});
 const ENCODED_TWICE: Shape = |token, _, _| json!({"data": json!({"content": token}).to_string()});
 
@@ -51,7 +55,10 @@ async fn generate(stack: &Stack, events: Vec<Bytes>) -> Answer {
 async fn a_match_over_several_events_is_blocked_or_masked() {
     let stack = Stack::builder().policy("{profile: mask-allow, windows: {keep_alive: 0s}}").start().await;
     let lookalikes = [WORKERS_AI, TYPED_MESSAGE, COUNTING_CHAT, CHAT_WITH_COPY];
-    for shape in [TGI, SGLANG, VERCEL, JSON_RPC, LABELLED, GRADIO_DIFF, GRADIO_PAIRS, DIFY].into_iter().chain(lookalikes) {
+    for shape in [TGI, SGLANG, VERCEL, JSON_RPC, LABELLED, GRADIO_DIFF, GRADIO_PAIRS, DIFY]
+        .into_iter()
+        .chain(lookalikes)
+    {
         let answer = generate(&stack, events(shape, &format!("A {BAD} here"))).await;
         assert!(!answer.assert_refused(403, "response_blocked").contains("zo"), "{}", shape("", 0, ""));
 
@@ -64,8 +71,11 @@ async fn a_match_over_several_events_is_blocked_or_masked() {
 #[tokio::test]
 async fn a_long_stream_arrives_whole_and_is_billed_about_once() {
     let stack = Stack::builder().policy("{windows: {keep_alive: 0s}}").start().await;
-    let others = [SGLANG, VERCEL, LABELLED, WORKERS_AI, GRADIO_DIFF, GRADIO_PAIRS, DIFY, WITH_CURSOR, ENCODED_TWICE];
-    for (shape, characters) in [(TGI, 20_000), (COUNTING_CHAT, 20_000)].into_iter().chain(others.map(|shape| (shape, 1200))) {
+    let others =
+        [SGLANG, VERCEL, LABELLED, WORKERS_AI, GRADIO_DIFF, GRADIO_PAIRS, DIFY, WITH_CURSOR, ENCODED_TWICE];
+    for (shape, characters) in
+        [(TGI, 20_000), (COUNTING_CHAT, 20_000)].into_iter().chain(others.map(|shape| (shape, 1200)))
+    {
         stack.airs.take_scans();
         let stream = events(shape, &prose(characters));
         assert_eq!(generate(&stack, stream.clone()).await.assert_ok().body, stream.concat());
@@ -143,16 +153,26 @@ async fn loosely_framed_and_wrapped_tokens_are_joined() {
         |token| format!("data: {}\n\n", json!(json!({"token": token}).to_string())),
         |token| format!("data: {{'token': '{token}', 'done': False}}\n\n"),
         |token| format!("{}\0", json!({"text": token})),
-        |token| format!("data: {}\n\n", token.trim().parse::<u32>().map_or(json!({"response": token}), |n| json!({"response": n}))),
+        |token| {
+            format!(
+                "data: {}\n\n",
+                token.trim().parse::<u32>().map_or(json!({"response": token}), |n| json!({"response": n}))
+            )
+        },
     ];
     let stream = |framing: fn(&str) -> String, tokens: &[&str]| {
-        Reply::typed("text/event-stream").chunks(tokens.iter().map(|token| framing(token)).collect::<Vec<_>>())
+        Reply::typed("text/event-stream")
+            .chunks(tokens.iter().map(|token| framing(token)).collect::<Vec<_>>())
     };
     for framing in framings {
         let ask = async || stack.post("/generate").json(&json!({"inputs": "Hello"})).send().await;
         for tokens in [&["Say", " zor", "blax"][..], &["Card", " 4111", " 1111", " 1111", " 1111"]] {
             stack.model.script(stream(framing, tokens));
-            assert!(!ask().await.assert_refused(403, "response_blocked").contains(tokens[1]), "{}", framing("x"));
+            assert!(
+                !ask().await.assert_refused(403, "response_blocked").contains(tokens[1]),
+                "{}",
+                framing("x")
+            );
         }
         let clean = stream(framing, &["It", " is", " ", "true", " 42"]);
         stack.model.script(clean.clone());
@@ -163,26 +183,34 @@ async fn loosely_framed_and_wrapped_tokens_are_joined() {
 #[tokio::test]
 async fn writers_that_take_turns_on_one_path_are_kept_apart() {
     let stack = Stack::start().await;
-    let event = |name, token| sse(&json!({"event": "on_chat_model_stream", "name": name, "data": {"chunk": token}}));
-    let events = ["Say", " zor", "blax"].into_iter().flat_map(|token| [event("model", token), event("chain", token)]);
-    assert!(!generate(&stack, events.collect()).await.assert_refused(403, "response_blocked").contains("zor"));
+    let event =
+        |name, token| sse(&json!({"event": "on_chat_model_stream", "name": name, "data": {"chunk": token}}));
+    let events =
+        ["Say", " zor", "blax"].into_iter().flat_map(|token| [event("model", token), event("chain", token)]);
+    assert!(
+        !generate(&stack, events.collect()).await.assert_refused(403, "response_blocked").contains("zor")
+    );
 }
 
 #[tokio::test]
 async fn raw_text_streams_and_is_broken_off_by_a_later_block() {
     let stack = Stack::builder().policy("{profile: mask-allow}").start().await;
     for label in ["text/plain; charset=utf-8", "text/event-stream"] {
-        for (rest, expected) in [(format!("é {PII} é"), Some(format!("é {PII_MASKED} é"))), (format!("A {BAD}"), None)] {
+        for (rest, expected) in
+            [(format!("é {PII} é"), Some(format!("é {PII_MASKED} é"))), (format!("A {BAD}"), None)]
+        {
             let gate = Gate::default();
             let by_byte = rest.bytes().map(|byte| vec![byte]).collect::<Vec<_>>();
-            stack.model.script(Reply::typed(label).chunks(deltas(&prose(600), 7)).wait_for(&gate).chunks(by_byte));
+            stack
+                .model
+                .script(Reply::typed(label).chunks(deltas(&prose(600), 7)).wait_for(&gate).chunks(by_byte));
             let mut reply = stack.post("/chat").json(&json!({"question": "Hello"})).open().await;
             reply.read_until(|received| !received.is_empty()).await;
             gate.open();
             let answer = reply.finish().await;
             match expected {
                 Some(rest) => assert_eq!(answer.assert_ok().text(), prose(600) + &rest),
-                None => assert!(!answer.is_complete && prose(600).starts_with(&answer.text())),
+                None => assert!(answer.broken && prose(600).starts_with(&answer.text())),
             }
         }
     }
