@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
@@ -106,8 +107,14 @@ impl Caller {
         static KEYS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         match &self.user {
             Some(user) if !user.is_empty() => KEYS.hash_one(("user", user)),
-            _ => KEYS.hash_one(("address", &self.address)),
+            _ => KEYS.hash_one(("address", self.ip())),
         }
+    }
+
+    /// The address without its port, which changes with each connection.
+    pub(crate) fn ip(&self) -> Option<IpAddr> {
+        let address = self.address.as_deref()?;
+        address.parse().ok().or_else(|| address.parse().ok().map(|socket: SocketAddr| socket.ip()))
     }
 }
 

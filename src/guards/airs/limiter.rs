@@ -1,7 +1,6 @@
 //! The queue for the tenant's quota. Clients take turns in it, and so do the inputs of one client.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -33,12 +32,8 @@ pub struct Limiter {
     last_long_wait: Mutex<Option<Instant>>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum ClientId {
-    /// The hash of a name, which may have any length.
-    User(blake3::Hash),
-    Address(Option<IpAddr>),
-}
+/// What `Caller::client` returns.
+type ClientId = u64;
 
 #[derive(Default)]
 struct ClientLine {

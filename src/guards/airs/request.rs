@@ -1,7 +1,7 @@
 //! The body of a scan request. Nothing that a caller chose can make AIRS refuse it.
 
 use std::borrow::Cow;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use bytes::Bytes;
 use serde::Serialize;
@@ -89,7 +89,7 @@ impl<'a> ScanMetadata<'a> {
             app_name: short_text(app_name),
             app_user: caller.user.as_deref().and_then(short_text),
             ai_model: caller.model.as_deref().and_then(short_text),
-            user_ip: caller.address.as_deref().and_then(ip),
+            user_ip: caller.ip(),
         };
         Self {
             transaction_id: id(&caller.request_id),
@@ -160,10 +160,6 @@ fn short_text(text: &str) -> Option<Cow<'_, str>> {
     (!clean.is_empty()).then_some(clean)
 }
 
-pub fn ip(address: &str) -> Option<IpAddr> {
-    address.parse().ok().or_else(|| address.parse().ok().map(|socket: SocketAddr| socket.ip()))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -189,6 +185,7 @@ mod tests {
 
     #[test]
     fn an_address_loses_its_port() {
+        let ip = |address: &str| Caller { address: Some(address.into()), ..Caller::default() }.ip();
         assert_eq!(ip("[2001:db8::1]:443"), ip("2001:db8::1"));
         assert_eq!(ip("192.0.2.4:5000"), Some([192, 0, 2, 4].into()));
     }

@@ -13,8 +13,8 @@ use url::Url;
 use super::breaker::{Admission, Breaker};
 use super::client::Client;
 use super::failure::{Cause, Failure, FailureLog};
-use super::limiter::{ClientId, Limiter, Ticket, Turn};
-use super::request::{ScanMetadata, ip};
+use super::limiter::{Limiter, Ticket, Turn};
+use super::request::ScanMetadata;
 use super::scan::{Content, MOST_SCANS, Scan};
 use super::scan_text::{Piece, ScanText};
 use super::shared::Shared;
@@ -65,14 +65,6 @@ impl<'a> Account<'a> {
         let metadata = ScanMetadata::new(app_name, caller);
         Self { metadata, caller, scans: 0.into(), billed_characters: 0.into() }
     }
-
-    /// Whose turn it is in the queue: the user's, or else the address's, whatever its port.
-    fn client(&self) -> ClientId {
-        match self.caller.user.as_deref() {
-            Some(user) if !user.is_empty() => ClientId::User(blake3::hash(user.as_bytes())),
-            _ => ClientId::Address(self.caller.address.as_deref().and_then(ip)),
-        }
-    }
 }
 
 impl Scanner {
@@ -118,7 +110,13 @@ impl Scanner {
         let _admission = self.breaker.admit().ok_or_else(|| refuse(Cause::CircuitOpen))?;
         let bytes: usize = scans.iter().flat_map(Scan::texts).map(str::len).sum();
         let is_heavy = bytes > HEAVY_BYTES || scans.len() > HEAVY_SCANS;
-        Ok(Batch { scanner: self, account, ticket: Ticket::new(account.client()), is_heavy, _admission })
+        Ok(Batch {
+            scanner: self,
+            account,
+            ticket: Ticket::new(account.caller.client()),
+            is_heavy,
+            _admission,
+        })
     }
 
     pub fn under_pressure(&self) -> bool {

@@ -7,7 +7,7 @@ use super::*;
 const PATIENCE: Duration = Duration::from_millis(3750);
 
 fn ticket(client: &str) -> Ticket {
-    Ticket::new(ClientId::User(blake3::hash(client.as_bytes())))
+    Ticket::new(crate::guards::Caller { user: Some(client.into()), ..Default::default() }.client())
 }
 
 /// After how many milliseconds each of an input's scans began.
