@@ -63,4 +63,6 @@ pub type Notice = ClientError;
 pub type Reading = Extraction;
 
 #[cfg(test)]
+mod appendix;
+#[cfg(test)]
 mod tests;
