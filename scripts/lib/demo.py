@@ -85,6 +85,7 @@ class Demo:
         if surprises and is_scripted:
             raise DemoError(f"not as expected: {', '.join(surprises)}\n{service.log()}")
         self.show_audit_line(service)
+        self.write_report(service)
         if self.options.once:
             return 0
 
@@ -175,6 +176,13 @@ policies:
             if "semantic_blocked" in line:
                 print("\n== Each exchange has an audit line. This one says why the semantic rule matched")
                 print(line)
+
+    def write_report(self, service: Child) -> None:
+        command = [str(self.binaries / "airs-extproc"), "report", str(service.stdout)]
+        # The demo's own folder is deleted when it ends, and the page should outlast it.
+        page = self.binaries.parent / "demo-report.html"
+        page.write_text(Child("report", command, self.folder).finish())
+        print(f"\n== `airs-extproc report` has turned the audit lines into a page: {page}")
 
     def invite(self, client: demo_scenes.Client, config: Path, admin_port: int) -> None:
         key = ' -H "authorization: Bearer $UPSTREAM_API_KEY"' if client.key else ""
