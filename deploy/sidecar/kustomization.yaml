@@ -12,4 +12,4 @@ images:
   # Where you pushed the image that the Dockerfile builds.
   - name: airs-extproc
     newName: registry.example.com/airs-extproc
-    newTag: 0.1.0
+    newTag: 0.2.0
