@@ -123,6 +123,8 @@ impl Detector {
             _ if is_line && matches!(self.labelled, Framing::Sse | Framing::Ndjson) => Some(Framing::Ndjson),
             [] => None,
             [b'{', ..] if is_line => Some(Framing::Ndjson),
+            // No server streams objects with a space between them, so this is a broken document.
+            [b'{', ..] if !gap.has_line_break && text[gap.end - 1] == b' ' => Some(Framing::Whole),
             // Objects that simply follow one another are cut like the elements of an array.
             [b'{', ..] => Some(Framing::JsonArray),
             _ => Some(Framing::Whole),
