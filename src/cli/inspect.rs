@@ -106,8 +106,10 @@ async fn replay(config: &Config, events: Vec<Event>, scans: bool) -> anyhow::Res
     let (decision, ..) = exchange.report(Instant::now());
     let mut report = format!("format: {}\n{texts}", decision.format);
     for phase in decision.prompt.iter().chain(&decision.response) {
+        // The request that is made up for a saved reply is empty, which tells the user nothing.
+        let unscanned: Vec<_> = phase.unscanned.iter().filter(|word| *word != "empty").cloned().collect();
         let lists =
-            [("unscanned", &phase.unscanned), ("detectors", &phase.detectors), ("scan ids", &phase.scan_ids)];
+            [("unscanned", &unscanned), ("detectors", &phase.detectors), ("scan ids", &phase.scan_ids)];
         for (name, list) in lists.into_iter().filter(|(_, list)| !list.is_empty()) {
             writeln!(report, "{name}: {}", list.join(", "))?;
         }

@@ -69,7 +69,7 @@ impl Placeholders {
     pub fn check_call(&self, text: &str) -> Result<(), Refusal> {
         let mut copied = 0;
         let restorable = self.find(text, 0..text.len()).into_iter().map(|found| found.span);
-        for span in restorable.chain([text.len()..text.len()]) {
+        for span in restorable.chain(std::iter::once(text.len()..text.len())) {
             let rest = &text[copied..span.start];
             if self.has_mangled_placeholder(rest) {
                 let cause = "the model altered a placeholder in a tool call, so its value can't be restored";

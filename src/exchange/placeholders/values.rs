@@ -72,7 +72,6 @@ impl Placeholders {
     }
 
     /// Starts the counts afresh, for the next turn on a connection.
-    #[allow(dead_code)]
     pub fn begin_turn(&mut self) {
         for value in &mut self.values {
             (value.is_masked, value.is_restored) = (false, false);

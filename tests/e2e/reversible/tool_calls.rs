@@ -77,7 +77,8 @@ async fn streamed_arguments_and_their_closing_events_are_restored_unless_the_too
 #[tokio::test]
 async fn a_placeholder_that_cannot_be_restored_is_refused_in_a_call() {
     let stack = reversible().policy("{no_restore_tools: [note]}").start().await;
-    let manglings: [(fn(&str) -> String, &str); 3] = [
+    type Mangle = fn(&str) -> String;
+    let manglings: [(Mangle, &str); 3] = [
         (|placeholder| placeholder.to_lowercase(), "altered"),
         (|placeholder| placeholder.trim_matches(['[', ']']).to_owned(), "altered"),
         (|_| "[CARD_0123abcd]".to_owned(), "not in this request"),
