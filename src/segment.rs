@@ -90,6 +90,20 @@ pub fn overwrite(text: &str, mask: &[Range<usize>]) -> String {
         .collect()
 }
 
+/// Whether a masked value that occurs at `span` may be there by chance, as a weak password such as `postgres` is in
+/// `/var/lib/postgresql`. In a tool's definition it is left too, since providers refuse a name with brackets in it.
+pub(crate) fn is_chance_match(text: &str, span: Range<usize>, kind: Kind) -> bool {
+    const LONGEST_WORD: usize = 16;
+    const LONGEST_WITH_DIGITS: usize = 8;
+    let value = &text[span.clone()];
+    let is_weak = value.len() <= LONGEST_WORD && value.chars().all(char::is_alphabetic)
+        || value.len() <= LONGEST_WITH_DIGITS && value.chars().all(char::is_alphanumeric);
+    let is_name_character = |character: char| character.is_alphanumeric() || character == '_';
+    let is_part_of_name =
+        text[..span.start].ends_with(is_name_character) || text[span.end..].starts_with(is_name_character);
+    is_weak && (is_part_of_name || kind == Kind::ToolDefinition)
+}
+
 /// Sorts the ranges and joins those that touch.
 pub fn merge(mask: &mut Mask) {
     mask.sort_unstable_by_key(|range| range.start);

@@ -9,12 +9,10 @@ use super::{quoting, syntax};
 use crate::json::{self, Leaf, LeafKind, NewLeaf};
 use crate::outcome::{Edits, Label};
 use crate::refusal::{Code, Refusal};
-use crate::segment::{Kind, Segment};
+use crate::segment::{Kind, Segment, is_chance_match};
 
 /// A shorter value occurs everywhere by chance, so it is masked only where a guard found it.
 const SHORTEST_SOUGHT: usize = 4;
-/// A value of letters alone that is no longer than this may be an ordinary word, as a weak password is.
-const LONGEST_WORD: usize = 16;
 const BYTES_PER_LOOKALIKE: usize = 80;
 
 impl Placeholders {
@@ -68,6 +66,8 @@ impl Placeholders {
         let (mut hidden, mut copied) = (String::new(), 0);
         for (range, label) in all.iter() {
             let value = self.value_at(leaf, range.clone(), label.as_deref())?;
+            // This is a string in a JSON file, which the model saw with its escapes.
+            value.was_escaped |= leaf.kind == LeafKind::String && !is_json_value;
             if is_json_value && range.len() == leaf.text.len() {
                 value.was_number |= leaf.kind == LeafKind::Word;
                 value.was_string |= leaf.kind == LeafKind::String;
@@ -112,12 +112,7 @@ impl Placeholders {
         let mut occurrences = Vec::new();
         for found in finder.find_iter(text) {
             let value = &self.values[indexes[found.pattern()]];
-            let is_word = value.text.len() <= LONGEST_WORD && value.text.chars().all(char::is_alphabetic);
-            let is_name_character = |character: char| character.is_alphanumeric() || character == '_';
-            let is_part_of_name = text[..found.start()].ends_with(is_name_character)
-                || text[found.end()..].starts_with(is_name_character);
-            // A provider refuses a tool whose name or parameter has brackets in it.
-            if is_word && (is_part_of_name || kind == Kind::ToolDefinition) {
+            if is_chance_match(text, found.range(), kind) {
                 continue;
             }
             occurrences.push((found.range(), Some(value.label.as_str().into())));
@@ -137,7 +132,7 @@ impl Placeholders {
             return self.value(written, label, false);
         }
         if !quoting::is_inside_quotes(&leaf.text[..range.start]) {
-            return self.value(written, label, leaf.kind == LeafKind::String && leaf.layer > 0);
+            return self.value(written, label, false);
         }
         let decoded = json::unquote(written);
         if quoting::escaped(&decoded) == written {

@@ -101,7 +101,11 @@ impl Placeholders {
                 (6..=10).contains(&found.digits.len()) && found.digits.bytes().all(|b| b.is_ascii_hexdigit());
             let is_clients_own =
                 || self.lookalikes.contains(&blake3::hash(text[found.span.clone()].as_bytes()));
-            has_digits && self.labels.contains(found.label) && !is_clients_own()
+            // Code has names such as `[DATA_202401]`, while nearly every digest has a letter in it.
+            let is_number = found.digits.bytes().all(|byte| byte.is_ascii_digit());
+            let may_be_a_name =
+                is_number && (found.digits.len() != syntax::DIGITS || found.label == syntax::NO_LABEL);
+            has_digits && !may_be_a_name && self.labels.contains(found.label) && !is_clients_own()
         })
     }
 }

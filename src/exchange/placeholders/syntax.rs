@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 const LONGEST_LABEL: usize = 32;
-const DIGITS: usize = 8;
+pub const DIGITS: usize = 8;
 pub const LONGEST: usize = LONGEST_LABEL + DIGITS + "[_]".len();
 /// For a value of which no guard knows the kind.
-const NO_LABEL: &str = "DATA";
+pub const NO_LABEL: &str = "DATA";
 
 /// Something in brackets that may be a placeholder, or what a model has made of one.
 pub struct Bracketed<'a> {

@@ -90,6 +90,7 @@ impl Placeholders {
         was_escaped: bool,
     ) -> Result<&mut Value, Refusal> {
         if let Some(&index) = self.by_text.get(text) {
+            self.values[index].was_escaped |= was_escaped;
             return Ok(&mut self.values[index]);
         }
         self.charge(BYTES_PER_VALUE + text.len() * BYTES_PER_BYTE)?;

@@ -6,7 +6,7 @@ use super::{custom, find};
 use crate::config::{Action, InvisibleTextAction, Policy};
 use crate::outcome::Label;
 use crate::refusal::Refusal;
-use crate::segment::{Age, Segment};
+use crate::segment::{Age, Kind, Segment};
 
 #[derive(Default)]
 pub struct Findings<'a> {
@@ -28,7 +28,7 @@ impl<'a> Findings<'a> {
         let is_window = segment.age == Age::Window;
         let mut findings = Self::default();
         let mut unfinished = None;
-        if patterns.secrets != Action::Off {
+        if patterns.secrets != Action::Off && !is_url_to_fetch(segment) {
             let keys = find::private_keys(text, segment.literals.as_deref().unwrap_or_default());
             let mut secrets = find::secrets(text, is_window);
             if is_window {
@@ -93,6 +93,12 @@ impl<'a> Findings<'a> {
         }
         start
     }
+}
+
+/// The address of an image or a file in a user's message is often signed, and the provider can't fetch it masked.
+fn is_url_to_fetch(segment: &Segment) -> bool {
+    let is_url = segment.text.starts_with("https://") && !segment.text.contains(char::is_whitespace);
+    segment.kind == Kind::User && !segment.prose && is_url
 }
 
 fn label_of(detector: &str) -> Label {

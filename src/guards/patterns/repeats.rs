@@ -10,7 +10,7 @@ use aho_corasick::{AhoCorasick, MatchKind};
 
 use super::custom::MOST_MATCHES;
 use crate::outcome::{Edits, Outcome};
-use crate::segment::Segment;
+use crate::segment::{Segment, is_chance_match};
 
 /// A shorter value occurs by chance, and a longer one is a key that shows what it is.
 const CHARACTERS: RangeInclusive<usize> = 4..=256;
@@ -37,7 +37,9 @@ pub fn mask_repeats(segments: &[Segment], outcomes: &mut [Outcome]) {
     };
     let mut room = MOST_MATCHES;
     for (segment, outcome) in segments.iter().zip(outcomes) {
-        let spans = values.find_iter(&segment.text).take(room).map(|found| found.range());
+        let spans = values.find_iter(&segment.text).map(|found| found.range());
+        let spans =
+            spans.filter(|span| !is_chance_match(&segment.text, span.clone(), segment.kind)).take(room);
         let repeats: Vec<_> = spans.map(|span| (span.clone(), labels[&segment.text[span]].clone())).collect();
         room -= repeats.len();
         outcome.combine(Outcome::of(Edits::new(repeats, false)));

@@ -8,8 +8,8 @@ use crate::segment::{Age, Kind, Segment, Tool};
 const CARD: &str = "4111 1111 1111 1111";
 
 async fn judge(rules: &str, phase: Phase, segments: Vec<Segment>) -> GuardResult {
-    let config =
-        Config::parse(&format!("policies: {{default: {{{rules}}}}}"), &Environment::default()).unwrap();
+    let environment = Environment::default().without_secrets();
+    let config = Config::parse(&format!("policies: {{default: {{{rules}}}}}"), &environment).unwrap();
     let input = GuardInput { phase, segments, prompt: None, caller: Arc::default() };
     Guards::new(&config, None).await.unwrap().judge(&config.policies["default"], &input).await
 }
@@ -111,4 +111,34 @@ async fn a_custom_pattern_that_would_take_quadratic_time_is_stopped() {
     let rules = "custom_patterns: [{name: slow, regex: 'a.*z|a', action: mask}]";
     let result = judge(rules, Phase::Prompt, vec![prompt(&"a".repeat(150_000))]).await;
     assert_eq!(result.ruling.unwrap_err().code, Code::TooLarge);
+}
+
+#[tokio::test]
+async fn a_weak_password_is_not_masked_inside_names_or_definitions() {
+    let segments = vec![
+        prompt("postgres://app:postgres@db"),
+        prompt("Is it postgres? See /var/lib/postgresql."),
+        of_tool(Kind::ToolDefinition, Age::History, (0, "query"), "Asks postgres."),
+    ];
+    let result = judge("patterns: {secrets: mask}, masks: reversible", Phase::Prompt, segments).await;
+    let outcomes = result.ruling.unwrap();
+    assert_eq!((outcomes.mask(1).len(), &outcomes.mask(1)[0]), (1, &(6..14)));
+    assert_eq!(outcomes.of(2), &Outcome::Pass);
+}
+
+#[tokio::test]
+async fn a_signed_url_is_left_only_where_the_provider_fetches_it() {
+    let url = format!("https://files.example/a.png?X-Amz-Credential=AKIA{}%2F1", "Q7".repeat(8));
+    let segments = vec![Segment { prose: false, ..prompt(&url) }, prompt(&url)];
+    let outcomes = judge("patterns: {secrets: mask}", Phase::Prompt, segments).await.ruling.unwrap();
+    assert!(outcomes.mask(0).is_empty() && !outcomes.mask(1).is_empty());
+}
+
+#[tokio::test]
+async fn a_built_in_tool_has_one_name_for_its_definition_and_its_calls() {
+    for (rules, passes) in [("deny: [shell]", false), ("allow: [shell]", true), ("allow: [read]", false)] {
+        let call = of_tool(Kind::ToolCall, Age::Newest, (0, "shell_call"), "ls");
+        let result = judge(&format!("tools: {{{rules}}}"), Phase::Response, vec![call]).await;
+        assert_eq!(result.ruling.is_ok(), passes, "{rules}");
+    }
 }

@@ -10,6 +10,18 @@ use crate::segment::{Age, Kind, Segment};
 
 const DETECTOR: &str = "tools";
 
+/// The Responses API defines its built-in tools under one type, and calls them under another.
+const BUILT_IN_CALLS: [(&str, &[&str]); 8] = [
+    ("apply_patch_call", &["apply_patch"]),
+    ("code_interpreter_call", &["code_interpreter"]),
+    ("computer_call", &["computer", "computer_use_preview"]),
+    ("file_search_call", &["file_search"]),
+    ("local_shell_call", &["local_shell"]),
+    ("shell_call", &["shell"]),
+    ("tool_search_call", &["tool_search"]),
+    ("web_search_call", &["web_search", "web_search_preview"]),
+];
+
 pub struct ToolGuard;
 
 impl Guard for ToolGuard {
@@ -52,6 +64,12 @@ fn group(segment: &Segment) -> Option<usize> {
 
 fn is_denied(segment: &Segment, rules: &ToolRules) -> bool {
     let name = segment.tool.as_ref().map_or("", |tool| tool.name.as_str());
+    if segment.kind == Kind::ToolCall
+        && let Some((_, defined_as)) = BUILT_IN_CALLS.iter().find(|(call, _)| *call == name)
+    {
+        let mut names = defined_as.iter().copied().chain([name]);
+        return names.clone().any(|name| rules.deny.matches(name)) || names.all(|name| rules.denies(name));
+    }
     // A name that is no identifier is not kept as the tool's name, but is one of its segments. No list allows it,
     // since an argument could pose as that segment.
     let may_be_the_name = name.is_empty() && segment.literals.is_none();

@@ -127,3 +127,18 @@ async fn a_value_that_only_a_call_has_passes_or_is_refused_but_is_never_changed(
     let answer = blocks.chat("Write a test.").send().await;
     assert!(!answer.assert_refused(403, "response_blocked").contains(PII) && !answer.contains("XXXX"));
 }
+
+#[tokio::test]
+async fn a_key_from_a_json_file_keeps_its_escapes_in_an_edited_line() {
+    let stack = reversible().policy("{patterns: {secrets: mask}}").start().await;
+    let key = format!("-----BEGIN {0}-----\n{1}\n-----END {0}-----", "PRIVATE KEY", "Ab1C".repeat(16));
+    stack.model.script_with(|request| {
+        let file = request.json()["messages"][2]["content"].as_str().unwrap().to_owned();
+        assert!(!file.contains("Ab1C"));
+        let hidden = &serde_json::from_str::<Value>(&file).unwrap()["private_key"];
+        call("edit", &json!({"line": format!("  \"key\": {hidden},")}))
+    });
+    let request = after_reading(&json!({"private_key": key}).to_string());
+    let answer = stack.post(&CHAT.path(false)).json(&request).send().await;
+    assert_eq!(arguments(&answer)["line"], format!("  \"key\": {},", json!(key)));
+}

@@ -43,16 +43,21 @@ pub fn at_start_of(
         if is_in_decimal(text, &span) {
             return false;
         }
+        // Ids are not written in four groups of four, so that layout makes up for a rare range or a name.
+        let has_card_layout = count >= 4 && groups[3].len() == 4;
+        let is_id = || is_part_of_more(text, &span) || !has_card_layout && is_named_as_id(text, span.start);
         let stands_alone = || {
             let follows_a_card = previous.is_some_and(|card| card.end + 1 == span.start);
             let is_in_table = count > 1
                 && (!follows_a_card && ends_with_a_row(before(text, span.start))
                     || starts_a_row(text, &groups[count..]));
-            !is_in_table && !is_part_of_more(text, &span) && !is_named_as_id(text, span.start)
+            !is_in_table && !is_id()
         };
-        // Ids are not written in four groups of four, so that layout makes up for a rare range.
-        let is_likely = issued == Issued::Widely || count >= 4 && groups[3].len() == 4;
-        is_likely && stands_alone() || has_cue(text, &span, &CUES)
+        if issued == Issued::Widely || has_card_layout {
+            stands_alone() || has_cue(text, &span, &CUES)
+        } else {
+            has_cue(text, &span, &CUES) && !is_id()
+        }
     };
     // A security code after a card can look like the last group of a longer one, so the common reading wins.
     let (count, _) =

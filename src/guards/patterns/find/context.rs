@@ -34,6 +34,8 @@ pub fn is_part_of_more(text: &str, span: &Range<usize>) -> bool {
     let joins_before = match &text.as_bytes()[..span.start] {
         [.., letter, b'.'] if letter.is_ascii_alphabetic() => false,
         [.., b'.', b'.'] => false,
+        // These are a line of a diff, and Markdown's emphasis.
+        [b'+' | b'-' | b'_'] | [.., b'\n', b'+' | b'-' | b'_'] | [.., b' ', b'_'] => false,
         [.., b'.' | b'_' | b'-' | b'/' | b'+'] => true,
         [.., b' ', b'0', b','] | [b'0', b','] => true,
         _ => false,
@@ -129,7 +131,11 @@ pub fn long_runs(
 
 /// The length of the space or hyphen at `at`, in any of the forms that word processors give them.
 pub fn separator_at(text: &str, at: usize) -> Option<usize> {
-    let separators = [' ', '-', '\u{A0}', '\u{2009}', '\u{2010}', '\u{2011}', '\u{2013}', '\u{202F}'];
+    if text[at..].starts_with(" - ") {
+        return Some(3);
+    }
+    let separators =
+        [' ', '-', '\u{3000}', '\u{A0}', '\u{2009}', '\u{2010}', '\u{2011}', '\u{2013}', '\u{202F}'];
     let next = text[at..].chars().next()?;
     separators.contains(&next).then_some(next.len_utf8())
 }

@@ -11,6 +11,8 @@ const FILE_ENDINGS: [&str; 22] = [
     "socket", "svg", "tgz", "timer", "ts", "txt", "webp", "yaml",
 ];
 
+const USUAL_ENDINGS: [&str; 5] = ["com", "edu", "gov", "net", "org"];
+
 pub fn emails(text: &str) -> Vec<Range<usize>> {
     memchr::memchr_iter(b'@', text.as_bytes()).filter_map(|at| around_at_sign(text, at)).collect()
 }
@@ -21,8 +23,12 @@ fn around_at_sign(text: &str, at: usize) -> Option<Range<usize>> {
     let is_overwritten = name.len() > 3 && name.bytes().all(|byte| byte == b'X');
     let rest = &text[span.end..];
     let is_ssh_login = name == "git" || rest.starts_with(":~") || rest.starts_with(":/");
-    let is_matrix_product = domain.starts_with("self.") || rest.starts_with("()");
-    let is_code = is_ssh_login || is_matrix_product;
+    let has_usual_ending =
+        domain.rsplit('.').next().is_some_and(|ending| ending.len() == 2 || USUAL_ENDINGS.contains(&ending));
+    let is_call = rest.starts_with("()") || rest.starts_with('(') && !has_usual_ending;
+    let is_matrix_product = domain.starts_with("self.") || is_call;
+    let is_kotlin_label = name == "this";
+    let is_code = is_ssh_login || is_matrix_product || is_kotlin_label;
     (!name.is_empty() && !is_overwritten && !is_code && !is_in_url_authority(text, span.start))
         .then_some(span)
 }
@@ -56,7 +62,7 @@ fn domain_at_start_of(text: &str) -> Option<&str> {
 
 /// Latin, Greek and Cyrillic only: scripts that have no spaces run right up to an address.
 fn is_letter_or_digit(letter: char) -> bool {
-    letter < '\u{530}' && letter.is_alphanumeric()
+    matches!(letter, ..'\u{530}' | '\u{1E00}'..'\u{2000}') && letter.is_alphanumeric()
 }
 
 /// In `https://user:password@host`, what stands around the at sign is no address.

@@ -6,9 +6,14 @@ use super::context::{separator_at, starts_word};
 
 /// The IBAN whose check digits begin this run of digits.
 pub fn around_check_digits(text: &str, digits: Range<usize>) -> Option<Range<usize>> {
-    let start = digits.start.checked_sub(2)?;
+    let has_space = text[..digits.start].ends_with(' ');
+    let start = digits.start.checked_sub(2 + usize::from(has_space))?;
     let country = [text.as_bytes()[start], text.as_bytes()[start + 1]];
     if digits.len() < 2 || !country.iter().all(u8::is_ascii_alphabetic) || !starts_word(text, start) {
+        return None;
+    }
+    // Words such as "at" and "no" are no countries.
+    if has_space && !country.iter().all(u8::is_ascii_uppercase) {
         return None;
     }
     let length = length_in(country.map(|letter| letter.to_ascii_uppercase()))?;

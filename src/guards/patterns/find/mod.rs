@@ -7,6 +7,7 @@ mod iban;
 mod invisible;
 mod numbers;
 mod private_key;
+mod secret_names;
 mod secrets;
 mod ssn;
 #[cfg(test)]

@@ -15,6 +15,9 @@ const LONGEST_PREAMBLE: usize = 320;
 const SHORTEST_FIRST_LINE: usize = 16;
 const SHORTEST_LATER_LINE: usize = 40;
 
+/// What may stand between two lines of a key: quotes, line numbers, or the file name that grep puts first.
+const LONGEST_GAP: usize = 120;
+
 #[derive(Debug, Default)]
 pub struct PrivateKeys {
     pub found: Vec<Range<usize>>,
@@ -22,7 +25,7 @@ pub struct PrivateKeys {
     pub unfinished_from: Option<usize>,
 }
 
-/// A key with no last line runs to the end of the text, or of the JSON string among `literals` that holds it.
+/// A key with no last line ends with its lines of base64, or with the JSON string among `literals` that holds it.
 pub fn private_keys(text: &str, literals: &[Range<usize>]) -> PrivateKeys {
     let mut keys = PrivateKeys::default();
     let (begin, mut at) = (memmem::Finder::new(BEGIN), 0);
@@ -43,15 +46,42 @@ pub fn private_keys(text: &str, literals: &[Range<usize>]) -> PrivateKeys {
             Some(literal) if literal.start <= start => literal.end,
             _ => text.len(),
         };
-        let last_line = memmem::find(&text.as_bytes()[body..limit], END.as_bytes());
-        let end = last_line.and_then(|line| end_of_label(text, body + line + END.len()));
-        if end.is_none() {
-            keys.unfinished_from.get_or_insert(start);
+        // A last line that comes after another first line is another key's.
+        let next_key = begin.find(&text.as_bytes()[body..limit]).map_or(limit, |next| body + next);
+        let last_line = memmem::find(&text.as_bytes()[body..next_key], END.as_bytes());
+        if let Some(end) = last_line.and_then(|line| end_of_label(text, body + line + END.len())) {
+            at = end;
+        } else {
+            at = end_of_lines(&text[..next_key], body + key);
+            if text.len() - at < LONGEST_GAP + LONGEST_LABEL {
+                keys.unfinished_from.get_or_insert(start);
+            }
         }
-        at = end.unwrap_or(limit);
         keys.found.push(start..at);
     }
     keys
+}
+
+/// Where the lines of base64 end, of which the first begins at `start`.
+fn end_of_lines(text: &str, start: usize) -> usize {
+    let mut end = end_of_run(text, start, is_base64);
+    for line in long_runs(&text[start..], SHORTEST_FIRST_LINE, is_base64) {
+        let line = start + line.start..start + line.end;
+        if line.start > end + LONGEST_GAP {
+            break;
+        }
+        if text[line.clone()].bytes().filter(u8::is_ascii_uppercase).count() * 5 >= line.len() {
+            end = line.end;
+        }
+    }
+    // The last line may be short.
+    let line_end = ["\n", "\r\n", "\\n"].into_iter().find(|line_end| text[end..].starts_with(line_end));
+    let last = end_of_run(text, end + line_end.map_or(0, str::len), |byte| is_base64(byte) || byte == b'=');
+    if last > end + 2 && !text[last..].starts_with([' ', ':', '(']) { last } else { end }
+}
+
+fn is_base64(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || byte == b'+' || byte == b'/'
 }
 
 fn end_of_private_label(text: &str, start: usize) -> Option<usize> {
@@ -68,7 +98,6 @@ fn end_of_label(text: &str, start: usize) -> Option<usize> {
 
 fn start_of_key(preamble: &str) -> Option<usize> {
     let preamble = preamble.split("-----").next()?;
-    let is_base64 = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'+' || byte == b'/';
     let is_key = |line: &Range<usize>| {
         let is_first = preamble[..line.start].chars().all(|letter| letter.is_whitespace() || letter == '\\');
         let letters = &preamble[line.clone()];

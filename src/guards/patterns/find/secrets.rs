@@ -7,12 +7,14 @@ use aho_corasick::{AhoCorasick, AhoCorasickKind, MatchKind};
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::context::{REACH, before, end_of_run, long_runs, start_of_run, starts_word};
-use super::token_shapes::{Alphabet, NAMES_OF_SECRETS, SHAPES, Shape, UNPREFIXED};
+use super::secret_names::is_named_as_secret;
+use super::token_shapes::{Alphabet, SHAPES, Shape, UNPREFIXED};
 use super::url_password::url_passwords;
 
 /// No token is shorter, so only words of this length are searched.
 const SHORTEST_TOKEN: usize = 20;
 const SHORTEST_UNPREFIXED: usize = 32;
+const LONGEST_QUOTED: usize = 256;
 /// How much of a body shows whether it is random.
 const SAMPLE: usize = 64;
 /// How much of a body must have arrived for a token that a stream's window cuts off to count as one.
@@ -151,19 +153,19 @@ fn find_named(text: &str, word: Range<usize>, found: &mut Vec<Range<usize>>) {
         if start >= read_to && is_named && looks_random(sample) && !is_placeholder(sample) {
             // A token of several parts goes on after a full stop.
             read_to = end_of_run(text, end, |byte| byte == b'.' || Alphabet::Base64.has(byte));
+            read_to = closing_quote(text, start).map_or(read_to, |end| end.max(read_to));
             found.push(start..text[..read_to].trim_end_matches('.').len());
         }
     }
 }
 
-fn is_named_as_secret(before: &str) -> bool {
-    let name = before.strip_suffix(" is ").unwrap_or(before);
-    let name = name.trim_end_matches([' ', '\t', '=', ':', '>', '"', '\'', '`', '\\', ']', '*']);
-    let backwards =
-        name.bytes().rev().filter(|byte| !b"_- ".contains(byte)).map(|byte| byte.to_ascii_lowercase());
-    let ends_name = |ending: &&str| backwards.clone().take(ending.len()).eq(ending.bytes().rev());
-    // In an ARN, what follows this word is the secret's name.
-    NAMES_OF_SECRETS.iter().any(ends_name) && !before.ends_with(":secret:")
+/// Where a value in quotes ends, if it has no space in it. A generated password may have any other character.
+fn closing_quote(text: &str, start: usize) -> Option<usize> {
+    let quote = *text.as_bytes()[..start].last().filter(|byte| b"\"'".contains(byte))?;
+    let rest = text.as_bytes()[start..].iter().take(LONGEST_QUOTED);
+    let end =
+        start + rest.take_while(|&&byte| byte.is_ascii_graphic() && byte != quote && byte != b'\\').count();
+    (text.as_bytes().get(end) == Some(&quote)).then_some(end)
 }
 
 /// AWS's console hands a key out as a row of two columns.
@@ -177,7 +179,11 @@ fn is_placeholder(body: &str) -> bool {
     let has = |class: fn(&u8) -> bool| body.as_bytes().iter().any(class);
     let has_both_cases = has(u8::is_ascii_lowercase) && has(u8::is_ascii_uppercase);
     let is_words = body.contains(['-', '_']) && !has(u8::is_ascii_digit) && !has_both_cases;
-    is_words || body.contains("xxxxxx") || body.contains("XXXXXX")
+    is_words
+        || body.contains("your-")
+        || body.contains("your_")
+        || body.contains("xxxxxx")
+        || body.contains("XXXXXX")
 }
 
 /// Random text changes between small letters, capitals and digits far more often than a name in code does.

@@ -33,5 +33,8 @@ fn is_in_a_row_of_numbers(text: &str, span: &Range<usize>) -> bool {
     let (before, after) = (&text.as_bytes()[..span.start], &text.as_bytes()[span.end..]);
     let has_neighbour =
         matches!(before, [.., b'0'..=b'9' | b')', b' ']) || matches!(after, [b' ', b'0'..=b'9', ..]);
-    has_neighbour && text[span.clone()].contains(' ')
+    // A listing pads its columns, a path in SVG has letters for commands, and sizes are powers of two.
+    let is_in_data = matches!(before, [.., b' ', b' '] | [.., b' ' | b'"', b'A'..=b'Z', b' '])
+        || text[span.end - 4..span.end].parse().is_ok_and(u16::is_power_of_two);
+    (has_neighbour || is_in_data) && text[span.clone()].contains(' ')
 }

@@ -299,3 +299,50 @@ fn no_mixture_of_pieces_gives_a_span_outside_the_text_or_inside_a_character() {
         has_invisible_text(&text);
     }
 }
+
+#[test]
+fn secrets_are_found_under_the_names_that_settings_and_code_give_them() {
+    let places = [
+        "DB_PASSWORD={}",
+        "GITLAB_TOKEN={}",
+        "API_KEY_PROD={}",
+        "{\"refresh_token\": \"{}\"}",
+        "Authorization: Basic {}",
+        "api_key: str = \"{}\"",
+        "os.getenv(\"API_KEY\", \"{}\")",
+        "- name: API_KEY\n  value: {}",
+    ];
+    assert_finds(places.map(|place| place.replace("{}", &format!("‹{}›", body(40)))));
+    assert_finds([
+        format!("SECRET_KEY = '‹{}!@#a(b›'", body(40)),
+        format!("GPG_KEY={0} PUBLIC_KEY={0} NEXT_PAGE_TOKEN={0}", body(40)),
+        "jdbc:postgresql://db/app?user=a&password=‹hunter2›&ssl=true Server=db;Password=‹hunter2›;"
+            .to_owned(),
+        "connect(user=name, password=secret) ?password=${PASSWORD} &password=".to_owned(),
+        "docker-pullable://nginx:latest@sha256:0a1b scheme://[user[:password]@]host".to_owned(),
+        "sk-ant-api03-your-key-here-replace-this-1234".to_owned(),
+    ]);
+}
+
+#[test]
+fn a_key_with_no_last_line_ends_with_its_base64() {
+    let (first_line, rest) =
+        (format!("-----BEGIN {} KEY-----", "PRIVATE"), "Some ordinary words. ".repeat(20));
+    assert_finds([
+        format!("KEY = \"‹{first_line}\\n{}›...\"\n{rest}", body(40)),
+        format!("‹{first_line}\n{0}\n{0}\nAb1=›\n{rest}‹{1}›", body(64), pem("PRIVATE KEY", "\n")),
+    ]);
+    let text = format!("{first_line}\n{}\n{rest}", body(64));
+    assert_eq!(private_keys(&text, &[]).unfinished_from, None);
+}
+
+#[test]
+fn personal_data_is_found_in_diffs_and_beside_words_for_ids() {
+    assert_finds([
+        "Pay the invoice: ‹4111 1111 1111 1111›, or _‹4111 - 1111 - 1111 - 1111›_ instead.",
+        "-‹078-05-1120›\n+‹4111111111111111›",
+        "IBAN ‹DE 89 3704 0044 0532 0130 00› for ‹nguyễn.văn@example.vn›(work)",
+        "drwxr-xr-x  501 20 4160 Jan <path d=\"M 120 45 1010 L\"/> sizes: 256 64 1024",
+        "<div class=\"card\" data-id=\"675984103431\"> this@MainActivity.title A@np.linalg.inv(B)",
+    ]);
+}

@@ -56,6 +56,7 @@ pub static SHAPES: &[Shape] = &[
     shape(&["AIza"], UrlSafe, 35..=35),                                   // Google API key
     shape(&["GOCSPX-"], UrlSafe, 28..=28),                                // Google OAuth client
     shape(&["ya29."], Dotted, 40..=ANY),                                  // Google OAuth access token
+    shape(&["1//0"], UrlSafe, 60..=ANY),                                  // Google OAuth refresh token
     shape(&["LTAI"], LettersAndDigits, 20..=20),                          // Alibaba Cloud
     shape(&["dop_v1_", "doo_v1_", "dor_v1_"], Hex, 64..=64),              // DigitalOcean
     shape(&["HRKU-"], UrlSafe, 36..=ANY),                                 // Heroku
@@ -96,7 +97,7 @@ pub static SHAPES: &[Shape] = &[
     shape(&["sq0atp-", "sq0csp-"], UrlSafe, 22..=ANY),                    // Square
     shape(&["shpat_", "shpca_", "shppa_", "shpss_"], Hex, 32..=32),       // Shopify
     // Chat and mail.
-    shape(&["xoxb-", "xoxp-", "xoxa-", "xoxr-", "xoxs-", "xoxe-", "xapp-"], UrlSafe, 24..=ANY), // Slack
+    shape(&["xoxb-", "xoxp-", "xoxa-", "xoxc-", "xoxr-", "xoxs-", "xoxe-", "xapp-"], UrlSafe, 24..=ANY), // Slack
     shape(&["hooks.slack.com/services/"], Base64, 40..=ANY),              // Slack webhook
     shape(&["discord.com/api/webhooks/"], Base64, 70..=ANY),              // Discord webhook
     shape(&["SK"], Hex, 32..=32),                                         // Twilio
@@ -113,6 +114,8 @@ pub static SHAPES: &[Shape] = &[
     shape(&["pplx-"], LettersAndDigits, 48..=48),                         // Perplexity
     shape(&["r8_"], LettersAndDigits, 37..=37),                           // Replicate
     shape(&["nvapi-"], UrlSafe, 60..=ANY),                                // NVIDIA
+    shape(&["sk-lf-"], UrlSafe, 36..=36),                                 // Langfuse
+    shape(&["tvly-"], UrlSafe, 32..=ANY),                                 // Tavily
     shape(&["pcsk_"], UrlSafe, 60..=ANY),                                 // Pinecone
     shape(&["lsv2_pt_", "lsv2_sk_"], UrlSafe, 43..=43),                   // LangSmith
 ];
@@ -125,17 +128,4 @@ pub const UNPREFIXED: [&str; 5] = [
     r"\b[0-9a-f]{32}-us[0-9]{1,2}\b",                // Mailchimp
     r"[\w.~-]{3}[78]Q~[\w.~-]{31,34}",               // Microsoft Entra
     r"\b[A-Za-z0-9]{14}\.atlasv1\.[\w=-]{60,70}",    // Terraform
-];
-
-/// The ends of names, without case or punctuation, after which any long random value is a secret.
-pub const NAMES_OF_SECRETS: [&str; 9] = [
-    "accesskey",
-    "accountkey",
-    "apikey",
-    "apitoken",
-    "authtoken",
-    "bearer",
-    "secret",
-    "secretkey",
-    "sessiontoken",
 ];

@@ -1,15 +1,29 @@
-//! The password in `scheme://user:password@host`.
+//! The password in `scheme://user:password@host`, or among the parameters of a URL or a connection string.
 
 use std::ops::Range;
 
+use memchr::memmem::find_iter;
+
 use super::context::end_of_run;
 
+/// Its first letter is left out, since it comes in both cases.
+const PARAMETER: &str = "assword=";
 /// What manuals write in a password's place.
 const STAND_INS: [&str; 8] =
     ["pass", "passwd", "password", "pw", "pwd", "your-password", "your_password", "yourpassword"];
 
 pub fn url_passwords(text: &str) -> impl Iterator<Item = Range<usize>> {
-    memchr::memmem::find_iter(text.as_bytes(), "://").filter_map(|at| in_authority(text, at + 3))
+    let in_authorities = find_iter(text.as_bytes(), "://").filter_map(|at| in_authority(text, at + 3));
+    in_authorities.chain(find_iter(text.as_bytes(), PARAMETER).filter_map(|at| in_parameter(text, at)))
+}
+
+fn in_parameter(text: &str, at: usize) -> Option<Range<usize>> {
+    if !matches!(text.as_bytes()[..at], [.., b'?' | b'&' | b';', b'p' | b'P']) {
+        return None;
+    }
+    let start = at + PARAMETER.len();
+    let end = end_of_run(text, start, |byte| byte.is_ascii_graphic() && !b"&;\"'`<>\\".contains(&byte));
+    (!is_stand_in(&text[start..end])).then_some(start..end)
 }
 
 fn in_authority(text: &str, start: usize) -> Option<Range<usize>> {
@@ -20,8 +34,12 @@ fn in_authority(text: &str, start: usize) -> Option<Range<usize>> {
     let after_digits = password.trim_start_matches(|letter: char| letter.is_ascii_digit());
     let is_port =
         after_digits.len() < password.len() && after_digits.starts_with(['?', '#', ',', ';', '|', ')']);
-    let is_login =
-        !host.is_empty() && !user.contains(['?', '#', ',', ';', '|', ')']) && user.is_ascii() && !is_port;
+    let is_image_digest = host.starts_with("sha256:");
+    let is_login = !host.is_empty()
+        && !is_image_digest
+        && !user.contains(['?', '#', ',', ';', '|', ')'])
+        && user.is_ascii()
+        && !is_port;
     let start = start + user.len() + 1;
     (is_login && !is_stand_in(password)).then_some(start..start + password.len())
 }
@@ -37,6 +55,7 @@ fn is_stand_in(password: &str) -> bool {
         || is_variable
         || is_enclosed("{", "}")
         || is_enclosed("[", "]")
+        || password.ends_with("password]")
         || is_enclosed("$(", ")")
         || is_enclosed("%(", ")s")
         || password.starts_with('%') && (password.len() == 2 || password.ends_with('%'))
