@@ -21,7 +21,7 @@ use support::{print, runtime};
 enum Command {
     /// Run the service
     Serve(serve::Args),
-    /// Report every fault in a config
+    /// Report every mistake in a config
     Check(check::Args),
     /// Print a complete Envoy config that puts the service in front of a model
     EnvoyConfig(Box<envoy_config::Args>),

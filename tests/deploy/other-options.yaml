@@ -17,7 +17,7 @@ redis: {url: "redis://redis:6379"}
 embeddings: {existingSecret: embeddings}
 vectorStore: {existingSecret: postgres}
 tls: {enabled: true, existingSecret: tls, verifyClients: true}
-verify: {url: "http://gateway/v1", model: m, blockedText: "a: b", existingSecret: verify, podLabels: {a: b}}
+verify: {url: "http://gateway/v1", model: m, blockedText: "a: b", existingSecret: verify, caConfigMap: ca, podLabels: {a: b}}
 podDisruptionBudget: {maxUnavailable: 25%}
 resources:
   limits: {cpu: 2, memory: 2Gi}

@@ -123,6 +123,8 @@ verify:
   # A Secret with one whole header, such as "Authorization: Bearer KEY".
   existingSecret: ""
   secretKey: header
+  # For an https gateway with a private CA: a ConfigMap with that CA as ca.crt.
+  caConfigMap: ""
   # The pod has no Istio sidecar, unless this has {sidecar.istio.io/inject: "true"}.
   podLabels: {}
 

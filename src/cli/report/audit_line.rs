@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::Deserialize;
+use serde_json::Value;
 
 #[derive(Deserialize)]
 pub struct AuditLine {
@@ -57,11 +58,26 @@ pub enum Mode {
     Monitor,
 }
 
+/// A line as Docker, journald, Google Cloud or a collector such as Vector stores it.
+#[derive(Deserialize)]
+struct Wrapper {
+    #[serde(alias = "MESSAGE", alias = "message", alias = "jsonPayload", alias = "textPayload")]
+    log: Value,
+}
+
 impl AuditLine {
-    /// Skips what a log collector puts before the JSON, such as a time or a pod's name.
+    /// Skips what a log collector puts before the JSON, such as a time or a pod's name, or wraps around it.
     pub fn parse(line: &[u8]) -> Option<Self> {
-        let start = memchr::memchr(b'{', line)?;
-        serde_json::from_slice(&line[start..]).ok()
+        let json = &line[memchr::memmem::find(line, b"{\"")?..];
+        serde_json::from_slice(json).ok().or_else(|| Self::unwrap(json))
+    }
+
+    fn unwrap(json: &[u8]) -> Option<Self> {
+        let Wrapper { log } = serde_json::from_slice(json).ok()?;
+        match log {
+            Value::String(line) => serde_json::from_str(&line).ok(),
+            fields => serde_json::from_value(fields).ok(),
+        }
     }
 
     /// When the exchange began, in seconds since 1970.

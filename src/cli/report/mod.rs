@@ -12,6 +12,7 @@ use std::io::{self, BufRead, BufReader, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
+use flate2::bufread::MultiGzDecoder;
 
 use super::support::print;
 use audit_line::AuditLine;
@@ -19,11 +20,12 @@ use summary::Summary;
 
 /// No audit line is this long. A longer line is skipped, so that a file with no line breaks takes no more memory.
 const LONGEST_LINE: u64 = 1 << 20;
+const GZIP_MARK: &[u8] = b"\x1f\x8b";
 const LINES_PER_PROGRESS_NOTE: u64 = 50_000;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Logs with audit lines in them, or - for standard input. Other lines are skipped
+    /// Logs with audit lines in them, plain or in gzip, or - for standard input. Other lines are skipped
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
 }
@@ -41,14 +43,17 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     result?;
     ensure!(
         summary.exchanges() > 0,
-        "there is no audit line in the input; the service writes those to standard output"
+        "there is no audit line in the input; the service writes those to standard output, in UTF-8 and one to a line"
     );
     print(&page::render(&summary)?)
 }
 
 fn read(path: &Path, summary: &mut Summary, shows_progress: bool) -> io::Result<()> {
     let source: Box<dyn Read> = if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
-    let mut reader = BufReader::with_capacity(1 << 16, source);
+    let mut reader: Box<dyn BufRead> = Box::new(BufReader::with_capacity(1 << 16, source));
+    if reader.fill_buf()?.starts_with(GZIP_MARK) {
+        reader = Box::new(BufReader::new(MultiGzDecoder::new(reader)));
+    }
     let mut line = Vec::new();
     for number in 1_u64.. {
         line.clear();

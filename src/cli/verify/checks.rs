@@ -29,6 +29,10 @@ pub async fn clean_prompt(gateway: &Gateway) -> Finding {
              or later beside another ext_proc filter.",
         );
     }
+    let answer = reply.json();
+    if !answer["choices"].is_array() && !answer["content"].is_array() {
+        return Finding::failure("It got 200, but no model's answer. Check --url and --model.");
+    }
     match (reply.header("x-airs-unscanned"), reply.header("x-airs-category")) {
         (Some("skipped_path"), _) => {
             Finding::failure("It passed unscanned. Take this path out of skip_paths.")
@@ -59,6 +63,9 @@ pub async fn bad_prompt(gateway: &Gateway, text: &str) -> Finding {
         return Finding::ok(format!("The service refused it with {status}."));
     }
     match reply.header("x-airs-category") {
+        Some("malicious") => Finding::failure(
+            "AIRS found it malicious, but allowed it. Set the profile's action to block, or check the policy's mode.",
+        ),
         Some(category) => Finding::failure(format!(
             "It was scanned, and passed as {category}. See whether the audit line names the policy that you \
              expect, or give a --blocked-text that its profile blocks."
@@ -121,6 +128,8 @@ pub async fn stream(gateway: &Gateway) -> Finding {
         .any(|code| reply.has_code(code))
     {
         Finding::failure("The service ended it with an error. The audit line has the cause.")
+    } else if reply.body.lines().any(|line| line.starts_with("data: {\"error\"") || line == "event: error") {
+        Finding::failure("The model's server ended it with an error.")
     } else if reply.spread < SHORTEST_STREAM {
         Finding::warning(
             "It arrived in one piece. Unless the model was that quick, the filter's response_body_mode is BUFFERED \
@@ -129,4 +138,16 @@ pub async fn stream(gateway: &Gateway) -> Finding {
     } else {
         Finding::ok(format!("It arrived in pieces, and ended after {seconds:.1} s."))
     }
+}
+
+/// A load balancer may send only some of the requests past the guard.
+pub fn every_request(gateway: &Gateway) -> Option<Finding> {
+    let (with, without) = (gateway.with_verdict.get(), gateway.without_verdict.get());
+    if with == 0 || without == 0 {
+        return None;
+    }
+    Some(Finding::failure(format!(
+        "{without} of {} requests passed with no verdict. Check that every replica and backend of the gateway has the filter.",
+        with + without
+    )))
 }

@@ -78,10 +78,15 @@ fn likely_fix(reply: &Reply) -> &'static str {
             "Envoy's message_timeout is shorter than a scan. Make it longer than airs.timeout."
         }
         504 => "The route's timeout has passed. Set `timeout: 0s` on the route.",
+        413 if reply.body.contains("<html") => {
+            "A proxy other than Envoy limits the size of bodies. Raise its limit."
+        }
         413 => {
             "Envoy's buffer is too small. Raise per_connection_buffer_limit_bytes for HTTP/1.1, and \
-             initial_stream_window_size for HTTP/2."
+             initial_stream_window_size for HTTP/2, or max_request_bytes under ext_authz."
         }
+        300..=399 => "The gateway redirects this URL. Give the final one as --url.",
+        429 => "The gateway or the provider is limiting the rate. Try again later.",
         401 | 403 => "The gateway or the provider wants a credential. Give it with --header.",
         400 | 404 => "Check --url and --model.",
         502 | 503 => "The gateway can't reach the model, or the model is failing.",

@@ -1,12 +1,13 @@
 //! The gateway under test, as a client sees it.
 
+use std::cell::Cell;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderValue, StatusCode};
-use serde_json::json;
+use serde_json::{Value, json};
 use url::Url;
 
 use crate::config::is_loopback;
@@ -19,8 +20,11 @@ pub struct Gateway {
     pub http2: reqwest::Client,
     pub model: String,
     pub timeout: Duration,
-    /// Where Codex and the OpenAI SDK open their socket.
-    pub socket_url: Url,
+    /// Where Codex and the OpenAI SDK open their sockets.
+    pub socket_urls: [Url; 2],
+    /// How many replies have had a verdict from AIRS, and how many have passed with none.
+    pub with_verdict: Cell<u32>,
+    pub without_verdict: Cell<u32>,
     chat_url: Url,
     is_anthropic: bool,
 }
@@ -83,7 +87,9 @@ impl Gateway {
             http2: builder().http2_prior_knowledge().build()?,
             model: model.to_owned(),
             timeout,
-            socket_url: endpoint("responses"),
+            socket_urls: ["responses", "realtime"].map(endpoint),
+            with_verdict: Cell::new(0),
+            without_verdict: Cell::new(0),
             chat_url: endpoint(if is_anthropic { "messages" } else { "chat/completions" }),
             is_anthropic,
         })
@@ -105,7 +111,13 @@ impl Gateway {
     pub async fn post(&self, client: &reqwest::Client, body: String) -> reqwest::Result<Reply> {
         let began = Instant::now();
         let request = client.post(self.chat_url.clone()).header(CONTENT_TYPE, "application/json");
-        Ok(Reply::read(request.body(body).send().await?, began).await)
+        let reply = Reply::read(request.body(body).send().await?, began).await;
+        if reply.header("x-airs-scan-id").is_some() {
+            self.with_verdict.update(|count| count + 1);
+        } else if reply.status.is_success() && reply.header("x-airs-category").is_none() {
+            self.without_verdict.update(|count| count + 1);
+        }
+        Ok(reply)
     }
 }
 
@@ -135,6 +147,10 @@ impl Reply {
         }
     }
 
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.body).unwrap_or_default()
+    }
+
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name)?.to_str().ok()
     }
@@ -147,7 +163,8 @@ impl Reply {
     /// Whether the service refused the content. A provider's own filter doesn't count.
     pub fn is_blocked(&self) -> bool {
         // A semantic refusal has no header and no code, only these words.
-        let is_semantic = self.status == StatusCode::BAD_REQUEST && self.body.contains("\"bad request\"");
+        let is_semantic =
+            self.status == StatusCode::BAD_REQUEST && self.json()["error"]["message"] == "bad request";
         is_semantic || (!self.status.is_success() && self.header("x-airs-blocked") == Some("true"))
     }
 }

@@ -16,6 +16,8 @@ use super::support::{print, runtime};
 use diagnosis::{Finding, Severity};
 use gateway::Gateway;
 
+const SHORTEST_KEY: usize = 8;
+
 #[derive(clap::Args)]
 pub struct Args {
     /// The base URL that clients use, such as https://gateway.example.com/v1. For Anthropic's API, add /messages
@@ -46,28 +48,40 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     ensure!(matches!(args.url.scheme(), "http" | "https"), "--url must begin with http:// or https://");
     let gateway =
         Gateway::new(&args.url, &args.model, headers(&args.header)?, args.ca.as_deref(), args.timeout)?;
-    let severities = runtime(1)?.block_on(run_checks(&gateway, &args.blocked_text))?;
+    let severities = runtime(1)?.block_on(run_checks(&gateway, args))?;
     let failed = severities.iter().filter(|&&severity| severity == Severity::Failure).count();
     ensure!(failed == 0, "traffic is unguarded or broken: {failed} of {} checks failed", severities.len());
     Ok(())
 }
 
-async fn run_checks(gateway: &Gateway, blocked_text: &str) -> anyhow::Result<Vec<Severity>> {
+async fn run_checks(gateway: &Gateway, args: &Args) -> anyhow::Result<Vec<Severity>> {
+    let show = |check: &str, finding: Finding| show(check, finding, &args.header);
+    let blocked_text = &args.blocked_text;
     let clean = show("clean prompt", checks::clean_prompt(gateway).await)?;
     if clean == Severity::Failure {
         // The other checks would fail for the same reason.
         return Ok(vec![clean]);
     }
-    Ok(vec![
+    let mut severities = vec![
         clean,
         show("bad prompt", checks::bad_prompt(gateway, blocked_text).await)?,
         show("large body", checks::large_body(gateway).await)?,
         show("stream", checks::stream(gateway).await)?,
         show("websocket", websocket::check(gateway, blocked_text).await)?,
-    ])
+    ];
+    if let Some(finding) = checks::every_request(gateway) {
+        severities.push(show("every request", finding)?);
+    }
+    Ok(severities)
 }
 
-fn show(check: &str, finding: Finding) -> anyhow::Result<Severity> {
+fn show(check: &str, mut finding: Finding, headers: &[String]) -> anyhow::Result<Severity> {
+    // A provider's error may repeat the key that it was given.
+    for value in headers.iter().filter_map(|header| header.trim().rsplit([' ', ':']).next()) {
+        if value.len() >= SHORTEST_KEY {
+            finding.text = finding.text.replace(value, "[hidden]");
+        }
+    }
     let label = match finding.severity {
         Severity::Ok => "ok",
         Severity::Warning => "warn",

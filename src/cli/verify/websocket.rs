@@ -10,6 +10,7 @@ use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tungstenite::protocol::frame::Frame;
 use tungstenite::protocol::frame::coding::{Data, OpCode};
+use url::Url;
 
 use super::diagnosis::{Finding, no_answer, unexpected};
 use super::gateway::{Gateway, Reply};
@@ -19,9 +20,19 @@ const PATIENCE: Duration = Duration::from_secs(20);
 const LONGEST_ANSWER: usize = 1 << 20;
 
 pub async fn check(gateway: &Gateway, blocked_text: &str) -> Finding {
+    for url in &gateway.socket_urls {
+        if let Some(finding) = check_at(url, gateway, blocked_text).await {
+            return finding;
+        }
+    }
+    Finding::ok("The handshake got 404, so no socket opened.")
+}
+
+/// `None` if there is no socket at this URL, which says nothing of the others.
+async fn check_at(url: &Url, gateway: &Gateway, blocked_text: &str) -> Option<Finding> {
     let patience = PATIENCE.min(gateway.timeout);
     let key = base64::engine::general_purpose::STANDARD.encode(fastrand::u128(..).to_le_bytes());
-    let handshake = gateway.http1.get(gateway.socket_url.clone()).timeout(patience);
+    let handshake = gateway.http1.get(url.clone()).timeout(patience);
     let handshake = handshake.header(CONNECTION, "upgrade").header(UPGRADE, "websocket");
     let response = match handshake
         .header(SEC_WEBSOCKET_VERSION, "13")
@@ -31,23 +42,26 @@ pub async fn check(gateway: &Gateway, blocked_text: &str) -> Finding {
     {
         Ok(response) => response,
         Err(error) if error.is_timeout() => {
-            return Finding::failure(
+            return Some(Finding::failure(
                 "The handshake hangs. Envoy 1.39 does that unless the filter sends its version in request_attributes.",
-            );
+            ));
         }
-        Err(error) => return no_answer(error),
+        Err(error) => return Some(no_answer(error)),
     };
+    if response.status() == StatusCode::NOT_FOUND {
+        return None;
+    }
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {
-        return refused(&Reply::read(response, Instant::now()).await);
+        return Some(refused(&Reply::read(response, Instant::now()).await));
     }
     let request = json!({"type": "response.create", "model": gateway.model, "input": blocked_text});
-    match tokio::time::timeout(patience, is_blocked(response, &request.to_string())).await {
+    Some(match tokio::time::timeout(patience, is_blocked(response, &request.to_string())).await {
         Ok(Ok(true)) => Finding::ok("The socket opened, and the service refused the bad prompt on it."),
         _ => Finding::failure(
             "The socket opened, and the bad prompt on it was not blocked. Check that the handshake's route has the \
              filter, and that its policy has neither `on_unreadable: allow` nor this path in skip_paths.",
         ),
-    }
+    })
 }
 
 fn refused(reply: &Reply) -> Finding {

@@ -93,3 +93,12 @@ async fn other_lines_are_skipped_and_counted() {
 
     assert!(report(&[b"INFO listening\n"]).await.unwrap_err().contains("no audit line"));
 }
+
+#[tokio::test]
+async fn wrapped_and_compressed_lines_are_read() {
+    let line = block("ann");
+    let wrapped = [json!({"log": format!("{line}\n"), "stream": "stdout"}), json!({"jsonPayload": line})];
+    let log = format!("{}\n{}\n{{pod=\"a\"}} {line}\n", wrapped[0], wrapped[1]);
+    let page = report(&[log.as_bytes(), &testkit::Encoding::Gzip.encode(log.as_bytes())]).await.unwrap();
+    assert_eq!(figure(&page, "all"), 6);
+}

@@ -76,7 +76,7 @@ async fn unguarded_traffic_fails() {
     // The request gets a policy that only alerts.
     verify_stack(Stack::builder().policy("profile: alert"))
         .await
-        .assert_fails("bad prompt", "names the policy");
+        .assert_fails("bad prompt", "Set the profile's action to block");
 
     let mut stack =
         Stack::builder().envoy_beside("processing_mode", "failure_mode_allow: true").start().await;
@@ -208,4 +208,16 @@ async fn a_guarded_socket_passes_and_one_that_bypasses_the_filter_fails() {
     let (report, got_prompt) = verify_with_sockets(false).await;
     report.assert_line("ok    bad prompt", "403").assert_fails("websocket", "was not blocked");
     assert!(got_prompt);
+}
+
+#[tokio::test]
+async fn an_answer_that_is_no_models_fails_and_no_key_is_printed() {
+    let stack = Stack::start().await;
+    stack.model.script(Reply::typed("text/html").body("<html>Sign in</html>"));
+    verify(&stack.envoy.url(), &[]).await.assert_fails("clean prompt", "no model's answer");
+    stack
+        .model
+        .script(Reply::json(&json!({"error": {"message": "The key k-12345678 is wrong"}})).status(401));
+    let report = verify(&stack.envoy.url(), &["--header", "Authorization: Bearer k-12345678"]).await;
+    report.assert_fails("clean prompt", "The key [hidden] is wrong");
 }

@@ -18,7 +18,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Clients are being refused with {{ $labels.code }}.
-          description: This is a fault of AIRS, the key, the memory budget or the filter, and not a verdict.
+          description: The cause is AIRS, the key, the memory budget or the filter, and not a verdict.
 
       - alert: AirsExtprocFailingOpen
         expr: >-
@@ -85,8 +85,8 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: The config file has a fault.
-          description: Running replicas keep the last good config, but a new one will not start. The log names the fault.
+          summary: The config file has a mistake.
+          description: Running replicas keep the last good config, but a new one will not start. The log names the mistake.
 
       - alert: AirsExtprocRedisErrors
         expr: sum by (namespace, job) (rate(airs_extproc_redis_errors_total{job="airs-extproc"}[5m])) > 0

@@ -26,7 +26,11 @@ spec:
         - {{ printf "--url=%s" .url | quote }}
         - {{ required "verify.url needs verify.model" .model | printf "--model=%s" | quote }}
         {{- with .blockedText }}
-        - {{ printf "--blocked-text=%s" . | quote }}
+        {{- /* Kubernetes would put the value of a variable in the place of $(NAME). */}}
+        - {{ replace "$" "$$" . | printf "--blocked-text=%s" | quote }}
+        {{- end }}
+        {{- if .caConfigMap }}
+        - --ca=/etc/gateway-ca/ca.crt
         {{- end }}
         {{- if .existingSecret }}
         - --header=$(HEADER)
@@ -42,6 +46,13 @@ spec:
         limits: {memory: 128Mi}
       securityContext:
         {{- toYaml $.Values.securityContext | nindent 8 }}
+  {{- with .caConfigMap }}
+      volumeMounts:
+        - {name: gateway-ca, mountPath: /etc/gateway-ca, readOnly: true}
+  volumes:
+    - name: gateway-ca
+      configMap: {name: {{ quote . }}}
+  {{- end }}
   {{- range $key := list "imagePullSecrets" "nodeSelector" "tolerations" }}
   {{- with get $.Values $key }}
   {{- dict $key . | toYaml | nindent 2 }}
