@@ -2,7 +2,7 @@
 
 use super::detectors::built_in_detectors;
 use super::reader::{Gaps, advice};
-use super::{Config, Fault, Policy, Route, Windows, is_plain_prefix};
+use super::{Config, Fault, History, OnBlockedContext, Policy, Route, Windows, is_plain_prefix};
 
 /// AIRS answers 400 to a longer profile name.
 const LONGEST_PROFILE: usize = 100;
@@ -111,6 +111,11 @@ impl Policy {
             self.grounding && self.profile.is_none(),
             "grounding",
             "has no effect without `profile`",
+        );
+        findings.fault_if(
+            self.on_blocked_context == OnBlockedContext::Replace && self.history == History::Latest,
+            "on_blocked_context",
+            "`replace` needs `history: all`, or a blocked item would pass when it comes back as history",
         );
         for (key, names) in [
             ("tools.allow", &self.tools.allow),

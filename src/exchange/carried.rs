@@ -10,15 +10,15 @@ use crate::outcome::Outcome;
 use crate::segment::{Age, Kind, Segment, overwrite};
 
 const MAX_BYTES: usize = 8 * 1024;
-/// AIRS takes 100,000 characters of context.
-const MAX_GROUNDING_BYTES: usize = 400_000;
+/// As much context as the grounding detector is sent.
+const MAX_GROUNDING_BYTES: usize = 100_000;
 const MAX_TEXTS: usize = 2048;
 
 #[derive(Default)]
 pub struct Carried {
     /// The newest user text, with its masks.
     pub prompt: Option<String>,
-    /// With `grounding`: the newest turn's documents, tool results and attached texts, with their masks.
+    /// With `grounding`: the documents, attached texts and tool results since the user's prompt, with their masks.
     pub grounding: Option<String>,
     /// The fingerprints of texts that have passed and that the reply will repeat.
     pub passed: HashSet<blake3::Hash>,
@@ -29,8 +29,8 @@ pub struct Carried {
 
 impl Carried {
     pub fn keep(&mut self, segments: &[Segment], outcomes: &Outcomes, policy: &Policy, format: &Format) {
-        let (mut prompt, mut grounding) = (Vec::new(), outcomes.document_text.clone());
-        let mut earlier_prompt = None;
+        let (mut prompt, mut sources, mut earlier_prompt) = (Vec::new(), Vec::new(), None);
+        let turn_start = if policy.grounding { start_of_turn(segments) } else { 0 };
         for (index, segment) in segments.iter().enumerate() {
             if *outcomes.of(index) == Outcome::Block {
                 continue;
@@ -43,15 +43,14 @@ impl Carried {
                 (Kind::User, Age::Newest) if segment.prose && (policy.include_prompt || policy.grounding) => {
                     prompt.push(masked())
                 }
-                (Kind::User | Kind::ToolResult, Age::Newest) if policy.grounding => {
-                    let text = masked();
-                    let room = MAX_GROUNDING_BYTES.saturating_sub(grounding.len());
-                    grounding
-                        .extend([&text[..text.floor_char_boundary(room)], if room > 0 { "\n" } else { "" }]);
-                }
                 // After a tool result, the question that the answer is about lies in the history.
                 (Kind::User, Age::History) if segment.prose && policy.grounding => {
                     earlier_prompt = Some(masked())
+                }
+                (Kind::User | Kind::ToolResult, age)
+                    if policy.grounding && (age == Age::Newest || index >= turn_start) =>
+                {
+                    sources.push(masked())
                 }
                 (Kind::System | Kind::ToolDefinition | Kind::Other, _)
                     if format.echoes_request && self.passed.len() < MAX_TEXTS =>
@@ -66,6 +65,7 @@ impl Carried {
                 _ => {}
             }
         }
+        let grounding = join_sources(&outcomes.document_text, &sources);
         if !grounding.is_empty() {
             self.grounding = Some(grounding);
             if prompt.is_empty() {
@@ -76,6 +76,31 @@ impl Carried {
         let end = &prompt[prompt.ceil_char_boundary(prompt.len().saturating_sub(MAX_BYTES))..];
         self.prompt = (!end.is_empty()).then(|| end.to_owned());
     }
+}
+
+/// The index of the first segment that came with the user's last prompt or after it.
+fn start_of_turn(segments: &[Segment]) -> usize {
+    let prompt = segments.iter().rposition(|segment| segment.kind == Kind::User && segment.prose);
+    let before = segments[..prompt.unwrap_or(0)].iter().rposition(|segment| segment.kind != Kind::User);
+    before.map_or(0, |index| index + 1)
+}
+
+/// If there is not room for all of the sources, the newest ones are kept.
+fn join_sources(document_text: &str, sources: &[Cow<'_, str>]) -> String {
+    let mut room = MAX_GROUNDING_BYTES.saturating_sub(document_text.len());
+    let mut kept = Vec::new();
+    for source in sources.iter().rev() {
+        if room == 0 {
+            break;
+        }
+        kept.push(&source[..source.floor_char_boundary(room - 1)]);
+        room = room.saturating_sub(source.len() + 1);
+    }
+    let mut joined = document_text.to_owned();
+    for source in kept.into_iter().rev() {
+        joined.extend([source, "\n"]);
+    }
+    joined
 }
 
 /// Tells a text that was judged already from one that was not.

@@ -8,6 +8,7 @@ use crate::config::Policy;
 use crate::formats::{ClientError, Format};
 
 pub struct KnownClient {
+    /// Case does not count: Codex calls itself `codex_exec`, `codex-tui` or `Codex Desktop`.
     user_agent_prefix: &'static str,
     pub block_status: u16,
     stream_ending: Option<StreamEnding>,
@@ -22,7 +23,7 @@ struct StreamEnding {
 static KNOWN_CLIENTS: [KnownClient; 3] = [
     // Codex sends a request six times for any status but 400, and takes an `error` event for a lost connection.
     KnownClient {
-        user_agent_prefix: "codex_",
+        user_agent_prefix: "codex",
         block_status: 400,
         stream_ending: Some(StreamEnding { format: "openai_responses", event: failed_response }),
     },
@@ -43,7 +44,10 @@ impl KnownClient {
         if policy.sets_block_status() {
             return None;
         }
-        KNOWN_CLIENTS.iter().find(|client| user_agent.starts_with(client.user_agent_prefix))
+        KNOWN_CLIENTS.iter().find(|client| {
+            let start = user_agent.get(..client.user_agent_prefix.len());
+            start.is_some_and(|start| start.eq_ignore_ascii_case(client.user_agent_prefix))
+        })
     }
 
     /// The name and payload of the event that stops this client for good, if the API's own error does not.

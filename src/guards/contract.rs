@@ -126,7 +126,10 @@ impl GuardInput {
         }
         let newest_prompt =
             self.segments.iter().rposition(|segment| segment.kind == Kind::User && segment.prose);
+        let first_prompt = self.segments.iter().position(|segment| segment.kind == Kind::User);
         let is_replaceable = |(index, segment): (usize, &Segment)| match (self.phase, segment.kind) {
+            // Claude Code sends what its user types while a tool runs as a system message, which is then a turn.
+            (Phase::Prompt, Kind::System) => first_prompt < Some(index) && Some(index) < newest_prompt,
             (_, Kind::ToolDefinition) | (Phase::Prompt, Kind::ToolResult) => true,
             (Phase::Prompt, Kind::Assistant | Kind::ToolCall) => segment.age == Age::History,
             (Phase::Prompt, Kind::User) => segment.age == Age::History || Some(index) < newest_prompt,

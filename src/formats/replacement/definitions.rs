@@ -65,6 +65,7 @@ impl<'a> RemovedTools<'a> {
             self.remove_references(document, changes);
         }
         for holder in holders.into_values() {
+            mend_for_remaining_tools(holder, changes);
             for choice in steps_from(holder).iter().filter(|member| is_choice(member)) {
                 if self.mend_choice(choice, changes) == Choice::Impossible {
                     changes.remove(choice);
@@ -137,6 +138,25 @@ impl<'a> RemovedTools<'a> {
             changes.remove(&child);
         }
         if changes.is_emptied(choice.value) { Choice::Impossible } else { Choice::Possible }
+    }
+}
+
+/// Some settings need at least one tool of a certain kind beside them.
+fn mend_for_remaining_tools<'a>(request: Value<'a>, changes: &mut Changes<'a>) {
+    let Some(list) = request.get("tools").filter(|list| list.is_array()) else { return };
+    let tools: Vec<_> = steps_from(list).into_iter().filter(|tool| !changes.is_removed(tool)).collect();
+    // Anthropic wants a tool that is loaded from the start.
+    if let Some(first) = tools.first()
+        && tools.iter().all(|tool| tool.value.get("defer_loading").is_some_and(Value::is_true))
+    {
+        changes.remove_member(first.value, "defer_loading");
+    }
+    // Gemini takes settings for function calls only with a function.
+    let mut members = tools.iter().flat_map(|tool| steps_from(tool.value));
+    let has_function =
+        members.any(|member| member.has_key("function_declarations") && !changes.is_removed(&member));
+    if !has_function && let Some(config) = request.get("tool_config") {
+        changes.remove_member(config, "function_calling_config");
     }
 }
 

@@ -3,6 +3,7 @@
 //! Like the readers, this goes by the shape of what surrounds a segment, since gateways mix the APIs' blocks.
 
 mod changes;
+mod citations;
 mod definitions;
 mod path;
 #[cfg(test)]
@@ -42,24 +43,37 @@ pub(crate) fn replace_blocked(
     blocked: &[(&Origin, Kind)],
 ) -> Option<Vec<Edit>> {
     let (mut changes, mut removed_tools) = (Changes::default(), RemovedTools::default());
-    let mut children = Children::default();
+    let (mut children, mut has_lost_source) = (Children::default(), false);
     for &(origin, kind) in blocked {
         let path = Path::to(document, &origin.span(), &mut children)?;
         match kind {
             Kind::ToolDefinition => removed_tools.remove(&path, &mut changes)?,
             // A call to a tool or an agent has no history, and would still act without its content.
             _ if format.is_action() => return None,
+            Kind::System if !follows_a_users_message(&path) => return None,
             Kind::ToolCall => empty_call(&path, &mut changes)?,
-            Kind::ToolResult if replace_result(&path, &mut changes) => {}
+            Kind::ToolResult if replace_result(&path, &mut changes) => has_lost_source = true,
+            Kind::Assistant if citations::remove_one(&path, &mut changes) => {}
             _ if origin.seal == Seal::Signed => drop_thinking(&path, &mut changes)?,
-            _ if replace_file(&path, &mut changes) => {}
+            _ if replace_file(&path, &mut changes) => has_lost_source = true,
             _ => replace_text(format, origin, &path, &mut changes)?,
         }
+    }
+    if has_lost_source {
+        citations::remove_all(document, &mut changes);
     }
     if !format.is_mcp() {
         removed_tools.tidy_up(document, &mut changes);
     }
     Some(changes.into_edits())
+}
+
+/// A system message in the midst of a conversation is a turn of it. The application's own instructions are not.
+fn follows_a_users_message(path: &Path<'_>) -> bool {
+    let message = path.steps().iter().rfind(|step| step.parent.is_array() && step.value.has("role"));
+    message.is_some_and(|message| {
+        message.parent.items().take(message.index).any(|one| one.text("role") == "user")
+    })
 }
 
 fn replace_text<'a>(
@@ -101,6 +115,12 @@ fn replace_result<'a>(path: &Path<'a>, changes: &mut Changes<'a>) -> bool {
                 step.value,
                 json!([{"stdout": NOTICE, "stderr": "", "outcome": {"type": "exit", "exit_code": 1}}]),
             ))
+        } else if step.has_key("output") && block_type == "tool-result" {
+            Some((step.value, json!({"type": "text", "value": NOTICE})))
+        } else if step.has_key("output") && (block_type.starts_with("tool-") || block_type == "dynamic-tool")
+        {
+            // These two are the messages of Vercel's AI SDK.
+            Some((step.value, json!(NOTICE)))
         } else if step.has_key("output")
             && block_type.ends_with("_output")
             && block_type != "computer_call_output"

@@ -4,6 +4,7 @@ use super::replace_blocked;
 use crate::formats::{Endpoint, ReplyPart};
 use crate::json::{self, Document};
 use crate::outcome::NOTICE;
+use crate::segment::Kind;
 
 const CHAT: &str = "/v1/chat/completions";
 const RESPONSES: &str = "/v1/responses";
@@ -59,7 +60,7 @@ fn each_segment_of_the_fixtures_is_taken_out_or_declined() {
             assert!(replace_blocked(endpoint.format, document.root(), &blocked).is_none());
             continue;
         }
-        for field in fields.iter().filter(|field| field.segment.kind != crate::segment::Kind::Other) {
+        for field in fields.iter().filter(|field| !matches!(field.segment.kind, Kind::Other | Kind::System)) {
             let text = &field.segment.text;
             let Some(edits) =
                 replace_blocked(endpoint.format, document.root(), &[(&field.origin, field.segment.kind)])
@@ -329,4 +330,57 @@ fn an_mcp_list_may_become_empty() {
     let schema = &found.fields[1];
     let edits = replace_blocked(format, document.root(), &[(&schema.origin, schema.segment.kind)]).unwrap();
     assert_eq!(json::splice(&source, edits), list(json!([])));
+}
+
+#[test]
+fn a_system_message_is_replaced_only_as_a_turn_of_the_conversation() {
+    let after_user =
+        |text| json!({"messages": [{"role": "user", "content": "Hi"}, {"role": "system", "content": text}]});
+    assert_replaced(CHAT, after_user, json!("BAD"), json!(NOTICE));
+    let first =
+        json!({"messages": [{"role": "system", "content": "BAD"}, {"role": "user", "content": "Hi"}]});
+    assert_eq!(without("BAD", CHAT, &first), None);
+    let beside = json!({"messages": [{"role": "user", "content": "Hi"}], "system": "BAD"});
+    assert_eq!(without("BAD", ANTHROPIC, &beside), None);
+}
+
+#[test]
+fn no_citation_is_left_without_its_source() {
+    let answer = |blocks| json!({"messages": [{"role": "assistant", "content": blocks}, {"role": "user", "content": "Hi"}]});
+    let result = |content| json!({"type": "web_search_tool_result", "tool_use_id": "s", "content": content});
+    let cited = |url| json!({"type": "text", "text": "At noon.", "citations": [{"type": "web_search_result_location", "url": url}]});
+    let plain = json!({"type": "text", "text": "At noon."});
+    let error = json!({"type": "web_search_tool_result_error", "error_code": "unavailable"});
+    let found = result(json!([{"type": "web_search_result", "title": "BAD"}]));
+    assert_replaced(
+        ANTHROPIC,
+        answer,
+        json!([found, cited("https://a.example")]),
+        json!([result(error), plain]),
+    );
+    assert_replaced(ANTHROPIC, answer, json!([cited("https://BAD.example")]), json!([plain]));
+    let annotated = |annotations| {
+        input(
+            json!({"role": "assistant", "content": [{"type": "output_text", "text": "So.", "annotations": annotations}]}),
+        )
+    };
+    assert_replaced(
+        RESPONSES,
+        annotated,
+        json!([{"type": "url_citation", "url": "https://BAD.example"}]),
+        json!([]),
+    );
+}
+
+#[test]
+fn settings_fit_the_tools_that_remain() {
+    let anthropic = |tools| json!({"messages": [{"role": "user", "content": "Hi"}], "tools": tools});
+    let before = json!([{"name": "a", "description": "BAD"}, {"name": "b", "defer_loading": true}]);
+    assert_replaced(ANTHROPIC, anthropic, before, json!([{"name": "b"}]));
+    let tools =
+        json!([{"functionDeclarations": [{"name": "a", "description": "BAD"}]}, {"googleSearch": {}}]);
+    let request =
+        json!({"contents": [], "tools": tools, "toolConfig": {"functionCallingConfig": {"mode": "AUTO"}}});
+    let left = json!({"contents": [], "tools": [{"googleSearch": {}}]});
+    assert_eq!(without("BAD", GEMINI, &request), Some(left));
 }

@@ -81,7 +81,7 @@ impl Cause {
                 "AIRS answered 429: the tenant's quota is spent. Lower airs.requests_per_second, \
                  or set redis.url so that replicas share it"
             }
-            Self::ServerError => "AIRS has a fault of its own: check its status page if this lasts",
+            Self::ServerError => "AIRS has an error of its own: check its status page if this lasts",
             Self::Malformed => {
                 "the reply is not an AIRS verdict: check airs.endpoint and any proxy on the way"
             }

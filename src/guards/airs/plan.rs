@@ -16,6 +16,8 @@ use crate::segment::{Age, Kind, Segment};
 
 /// How many of the newest calls get an event of their own.
 const MOST_OWN_EVENTS: usize = 16;
+/// No agent makes more calls at once, so a request with more is bulk work, in which all are packed.
+const MOST_CALLS_IN_A_TURN: usize = 256;
 /// How many tools get events in their own name for their other calls. The rest share events.
 const MOST_NAMED_TOOLS: usize = 16;
 /// Shorter text is repeated in each call's own event, since an event without its `ok` would mislead.
@@ -121,6 +123,10 @@ impl<'a> Planner<'a> {
         }
         let is_new = |call: &Vec<Member>| call.iter().any(|(_, segment)| segment.age != Age::History);
         let (new, old): (Vec<_>, Vec<_>) = calls.into_values().partition(is_new);
+
+        if new.len() > MOST_CALLS_IN_A_TURN {
+            own_events_left = 0;
+        }
 
         let mut by_tool: BTreeMap<&str, Vec<Member>> = BTreeMap::new();
         let mut mixed = Vec::new();

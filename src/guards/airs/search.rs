@@ -102,8 +102,13 @@ impl<'a> Search<'a> {
         }
 
         let suspects = open.iter().flat_map(|block| &block.suspects).filter(|index| !earlier.contains(index));
-        let (candidates, are_all_at_fault) = self.candidates(items.of(suspects)).await?;
-        if candidates.len() >= self.budget.load(Relaxed) {
+        let (mut candidates, are_all_at_fault) = self.candidates(items.of(suspects)).await?;
+        let room = self.room();
+        if candidates.len() >= room {
+            // What is found here is remembered, so the client's next try has fewer items to search for.
+            candidates.truncate(room);
+            let verdicts = self.trials(&candidates).await;
+            self.add_faults(&candidates, verdicts)?;
             return Err(Stop::Failed(Cause::TooMuchText));
         }
         // If it is clear what will be replaced, the remainder need not wait for the candidates' verdicts.
@@ -183,8 +188,9 @@ impl<'a> Search<'a> {
         }
         // Two more scans follow: the candidate's and the remainder's.
         let spent = self.scanner.account.scans.load(Relaxed) as usize;
-        let grid = Grid::new(items.len(), SCANS_FOR_ONE_ITEM.saturating_sub(spent + 2));
-        if grid.lines().len() >= self.budget.load(Relaxed) {
+        let room = self.room();
+        let grid = Grid::new(items.len(), SCANS_FOR_ONE_ITEM.saturating_sub(spent + 2).min(room));
+        if grid.lines().len() > room {
             return Err(Stop::Failed(Cause::TooMuchText));
         }
         let segments_of = |line: &Vec<usize>| line.iter().flat_map(|&cell| &items[cell]).copied().collect();
@@ -195,6 +201,12 @@ impl<'a> Search<'a> {
         }
         let crossings = grid.crossings(&is_blocked);
         Ok((crossings.cells.iter().map(|&cell| items[cell].clone()).collect(), crossings.are_all_at_fault))
+    }
+
+    /// How many scans the next round may have, by the budget and by the quota.
+    fn room(&self) -> usize {
+        let budget = self.budget.load(Relaxed);
+        (1..=budget).rfind(|&scans| self.scanner.scanner.has_room_for(scans)).unwrap_or(0)
     }
 
     /// Scans these sets of segments side by side. Each gets the reason for its block, or none if it is allowed.

@@ -11,7 +11,9 @@ const CLAUDE_CODE: &str = "claude-cli/2.1.353 (external, sdk-cli)";
 const GEMINI_CLI: &str = "GeminiCLI-tui/0.72.0/sample-model (linux; x64; terminal)";
 const OPENAI_SDK: &str = "OpenAI/Python 2.8.0";
 
-const CLIENTS: [(&str, Format, u16); 4] = [
+const CLIENTS: [(&str, Format, u16); 6] = [
+    ("codex-tui/0.149.1 (Mac OS 15.6.0; arm64)", Format::OpenAiResponses, 400),
+    ("Codex Desktop/0.147.0", Format::OpenAiResponses, 400),
     (CODEX, Format::OpenAiResponses, 400),
     (CLAUDE_CODE, Format::Anthropic, 451),
     (GEMINI_CLI, Format::Gemini, 403),

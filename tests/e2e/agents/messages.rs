@@ -54,7 +54,7 @@ async fn the_message_names_what_was_blocked_and_never_quotes_it() {
     let choice = json!({"index": 0, "message": {"role": "assistant", "tool_calls": [call]}});
     stack.model.script(Reply::json(&json!({"object": "chat.completion", "choices": [choice]})));
     let answer = clean.send(&stack).await;
-    assert!(message(&answer).contains("The cause is in a call to tool run."), "{answer:?}");
+    assert!(message(&answer).contains("The cause is in a tool call in the answer."), "{answer:?}");
     assert!(!answer.contains(BAD));
 }
 

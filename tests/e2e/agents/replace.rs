@@ -222,3 +222,31 @@ async fn a_semantic_rule_still_refuses_quietly() {
     assert_eq!(answer.header("x-airs-replaced"), None);
     stack.assert_model_not_reached();
 }
+
+#[tokio::test]
+async fn a_refused_prompt_is_replaced_only_once_it_has_grown() {
+    let stack = start().await;
+    let send = |parts: &[&str]| {
+        let parts: Vec<_> = parts.iter().map(|text| json!({"type": "text", "text": text})).collect();
+        let body = json!({"max_tokens": 9, "messages": [{"role": "user", "content": parts}]});
+        stack.post("/v1/messages").body(body.to_string()).send()
+    };
+    // Cline sends each prompt with a last part that has the time in it.
+    for time in ["It is 10:01.", "It is 10:02."] {
+        send(&[BAD, time]).await.assert_refused(403, "prompt_blocked");
+    }
+    stack.assert_model_not_reached();
+    send(&[BAD, "It is 10:02.", "Never mind."]).await.assert_ok();
+    assert!(!stack.model.last_request().text().contains(BAD));
+}
+
+#[tokio::test]
+async fn a_system_message_between_turns_is_replaced() {
+    let stack = start().await;
+    let body = |text| {
+        let turns = [("user", "Tidy up."), ("system", text), ("user", "Go on.")];
+        json!({"messages": turns.map(|(role, content)| json!({"role": role, "content": content}))})
+    };
+    stack.post("/v1/chat/completions").body(body(BAD).to_string()).send().await.assert_ok();
+    assert_eq!(stack.model.last_request().json(), body(NOTICE));
+}

@@ -1,4 +1,5 @@
-use testkit::{BAD, Format, INJECTION, Model, airs};
+use testkit::airs::{self, CLAIM};
+use testkit::{BAD, Format, INJECTION, Model};
 
 use super::*;
 
@@ -30,13 +31,13 @@ async fn a_profile_may_be_given_by_its_uuid() {
 #[tokio::test]
 async fn under_grounding_a_reply_is_judged_against_the_turns_tool_results() {
     let stack = Stack::builder().policy("{grounding: true}").start().await;
-    stack.model.say(format!("They say that {}.", airs::CLAIM));
+    stack.model.say(format!("They say that {}.", CLAIM));
     let ask = |result: &str| {
         chat(&stack, &[&dialogue(1)[..], &tool_step(0, "tides", &json!({"n": 1}), result)].concat())
     };
-    ask(airs::CLAIM).send().await.assert_ok();
+    ask(CLAIM).send().await.assert_ok();
     let answer = ask("The tide turns at noon.").send().await;
-    assert!(!answer.assert_refused(403, "response_blocked").contains(airs::CLAIM));
+    assert!(!answer.assert_refused(403, "response_blocked").contains(CLAIM));
     assert_eq!(stack.service.decision(1).await["response"]["detectors"], json!(["ungrounded"]));
 }
 
@@ -51,4 +52,24 @@ async fn the_audit_line_has_the_report_and_what_it_found() {
         (&prompt["threats"], &prompt["patterns"][0]),
         (&json!(["Profanity"]), &json!("Credit Card Number"))
     );
+}
+
+#[tokio::test]
+async fn the_context_has_every_result_since_the_prompt() {
+    let stack = Stack::builder().policy("{grounding: true}").start().await;
+    let mut messages = Vec::new();
+    for (question, results) in [("Where?", &["In the old harbour."][..]), ("When?", &[CLAIM, "It is dry."])] {
+        messages.push(json!({"role": "user", "content": question}));
+        for result in results {
+            messages.push(json!({"role": "assistant", "content": "One moment."}));
+            messages.push(json!({"role": "tool", "tool_call_id": "c", "content": result}));
+        }
+    }
+    stack.model.say(CLAIM);
+    chat(&stack, &messages).send().await.assert_ok();
+
+    messages.push(json!({"role": "assistant", "content": "At midnight."}));
+    messages.push(json!({"role": "user", "content": "And tomorrow?"}));
+    messages.push(json!({"role": "tool", "tool_call_id": "c", "content": "It will rain."}));
+    chat(&stack, &messages).send().await.assert_refused(403, "response_blocked");
 }

@@ -136,7 +136,7 @@ async fn a_flood_of_tools_takes_few_scans_and_each_call_is_named() {
     let kinds = [Kind::ToolCall, Kind::ToolDefinition];
     let flood: Vec<_> = (0..4000).map(|n| of_tool(n, newest(kinds[n % 2], "{}"))).collect();
     let scans = request(&flood).await;
-    assert_eq!(events(&scans).len(), MOST_OWN_EVENTS + MOST_NAMED_TOOLS + 2 + 2);
+    assert_eq!(events(&scans).len(), MOST_NAMED_TOOLS + 2 + 2);
     let all = json!(scans).to_string().replace('\\', "");
     assert!((0..4000).step_by(20).all(|n| all.contains(&format!("\"tool{n}\""))));
 }

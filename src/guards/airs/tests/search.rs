@@ -103,7 +103,7 @@ async fn a_few_bad_messages_are_replaced_and_too_many_are_refused() {
         assert_eq!(rig.replaced(&segments).await.0, bad);
     }
     let many = Vec::from_iter((0..200).step_by(4).map(|index| (index, BAD)));
-    assert_eq!(rig.refused(&conversation(200, &many)).await.1, 1 + 29);
+    assert_eq!(rig.refused(&conversation(200, &many)).await.1, 1 + 100);
 }
 
 #[tokio::test]
@@ -252,4 +252,19 @@ async fn the_search_works_without_the_cache() {
     for _turn in 0..2 {
         assert_eq!(rig.replaced(&conversation(12, &[(5, BAD)])).await.0, [5]);
     }
+}
+
+#[tokio::test]
+async fn a_search_that_ran_out_of_scans_goes_on_with_the_next_try() {
+    let rig = rig(REPLACE);
+    let bad: Vec<_> = (0..12).map(|n| (n * 16, BAD)).collect();
+    let segments = conversation(200, &bad);
+    rig.refused(&segments).await;
+    assert_eq!(rig.replaced(&segments).await.0.len(), bad.len());
+}
+
+#[tokio::test]
+async fn the_search_fits_a_small_quota() {
+    let rig = Rig::with(REPLACE, |config| config.airs.requests_per_second = 6);
+    assert_eq!(rig.replaced(&conversation(200, &[(77, BAD)])).await.0, [77]);
 }
