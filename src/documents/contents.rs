@@ -90,8 +90,8 @@ impl Collector {
 /// Control characters are dropped, since they could split a word that a model would still read.
 fn append_line(lines: &mut String, text: &str) {
     let start = lines.len();
-    for piece in text.trim().split(|c: char| c.is_control() && !matches!(c, '\n' | '\r' | '\t')) {
-        lines.push_str(piece);
+    for piece in text.trim().split(|c: char| c.is_control() && !c.is_whitespace()) {
+        lines.push_str(&piece.replace(['\x0b', '\x0c'], "\n"));
     }
     if lines.len() > start {
         lines.push('\n');

@@ -14,8 +14,9 @@ pub enum Signature {
 
 impl Signature {
     pub fn of(bytes: &[u8]) -> Option<Self> {
-        let start = &bytes[..bytes.len().min(PDF_HEADER_WINDOW + "%PDF-".len())];
-        if bytes.starts_with(b"PK\x03\x04") {
+        let after_space = bytes.trim_ascii_start();
+        let start = &after_space[..after_space.len().min(PDF_HEADER_WINDOW + "%PDF-".len())];
+        if after_space.starts_with(b"PK\x03\x04") {
             Some(Self::Zip)
         } else if bytes.starts_with(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1") {
             Some(Self::CompoundFile)

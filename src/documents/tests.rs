@@ -249,3 +249,9 @@ fn real_files_yield_their_expected_words() {
     }
     assert!(compared > 0);
 }
+
+#[test]
+fn a_text_box_or_a_vertical_tab_neither_splits_nor_joins_words() {
+    let body = "<document><p><t>two wo</t><txbxContent><p><t>boxed</t></p></txbxContent><t>rds_x000B_next</t></p></document>";
+    assert_eq!(text(office(&[("word/document.xml", body.as_bytes())])), "boxed\ntwo words\nnext\n");
+}

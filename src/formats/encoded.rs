@@ -68,12 +68,13 @@ impl File {
 
 impl Contents {
     fn of(bytes: &[u8]) -> Self {
-        if [PDF, ZIP, OLD_OFFICE].iter().any(|magic| bytes.starts_with(magic)) {
+        let after_space = bytes.trim_ascii_start();
+        if after_space.starts_with(ZIP) || [PDF, OLD_OFFICE].iter().any(|magic| bytes.starts_with(magic)) {
             return Self::Document;
         }
         let is_control = |character: char| character.is_ascii_control() && !character.is_ascii_whitespace();
         let is_text = std::str::from_utf8(bytes).is_ok_and(|text| !text.contains(is_control));
-        let start = &bytes[..bytes.len().min(PDF_HEADER_WINDOW + PDF.len())];
+        let start = &after_space[..after_space.len().min(PDF_HEADER_WINDOW + PDF.len())];
         let has_pdf = memmem::find(start, PDF).is_some() && memmem::find(bytes, b"endobj").is_some();
         match (is_text, has_pdf) {
             (true, true) => Self::TextOrDocument,
@@ -93,6 +94,13 @@ pub(super) fn unlabelled_file(string: &str) -> Option<File> {
         return None;
     }
     File::decode(string, "")
+}
+
+/// The bytes of a string that is a PDF or a ZIP archive in base64, and nothing else.
+pub(super) fn encoded_document(string: &str) -> Option<Vec<u8>> {
+    let prefix = if string.starts_with("data:") { data_url_prefix(string)? } else { 0 };
+    let encoded = &string[prefix..];
+    if encoded.starts_with("JVBERi") || encoded.starts_with("UEsDB") { decode_base64(encoded) } else { None }
 }
 
 /// Takes both alphabets, and line breaks as MIME encoders add them.

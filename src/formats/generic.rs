@@ -42,6 +42,10 @@ static REQUEST: &Members = &[
 ];
 
 fn request(reader: &mut Reader, body: Value<'_>, _: TextContext) {
+    // A form's field can hold a picture or a sound in this way.
+    if body.source().starts_with("\"data:") {
+        return reader.aside(body, TextContext::prompt());
+    }
     // Gateways such as LiteLLM offer MCP's calls as plain REST.
     let is_call =
         body.get("arguments").is_some_and(Value::is_object) && !REQUEST.iter().any(|(key, _)| body.has(key));

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::api::Api;
-use super::encoded::{Contents, File, SHORTEST_MEDIA, unlabelled_file};
+use super::encoded::{Contents, File, SHORTEST_MEDIA, encoded_document, unlabelled_file};
 use super::extraction::{Attachment, ChannelId, Extraction, Field};
 use super::origin::{Form, Origin, Seal};
 use super::shapes::{ObjectShape, Shape};
@@ -305,17 +305,33 @@ impl Reader {
                 self.found.unreadable =
                     Some("an attached file seems to be in a legacy code page; send UTF-8");
             }
-            self.add(value, form, json::view(charset::decode(&file.bytes), Leniency::Strict), at);
+            let text = charset::decode(&file.bytes);
+            if let Some(text) = charset::without_nuls(&text) {
+                self.add(value, form, View { text, literals: None }, at.sealed(Seal::Fixed));
+            }
+            self.add(value, form, json::view(text, Leniency::Strict), at);
         }
         self.found.has_media |= !file.is_text() && !file.is_document();
         if file.is_document() {
-            self.found.documents.push(Attachment {
-                bytes: file.bytes,
-                kind: at.kind,
-                age: at.age,
-                tool: at.tool.map(|group| self.tools.describe(group)),
-                origin: Origin { span: value.span(), form, seal: Seal::Fixed },
-            });
+            self.attach(file.bytes, value, form, at);
+        }
+    }
+
+    fn attach(&mut self, bytes: Vec<u8>, value: Value<'_>, form: Form, at: TextContext) {
+        self.found.documents.push(Attachment {
+            bytes,
+            kind: at.kind,
+            age: at.age,
+            tool: at.tool.map(|group| self.tools.describe(group)),
+            origin: Origin { span: value.span(), form, seal: Seal::Fixed },
+        });
+    }
+
+    /// A document can stand anywhere in a tool's own JSON. A model may get it as a file or as base64, so both are judged.
+    fn attach_documents_in(&mut self, view: &View, value: Value<'_>, at: TextContext) {
+        let literals = view.literals.iter().flatten().map(|span| &view.text[span.clone()]);
+        for bytes in literals.chain([&*view.text]).filter_map(encoded_document) {
+            self.attach(bytes, value, Form::Base64 { prefix: 0 }, at);
         }
     }
 
@@ -326,6 +342,9 @@ impl Reader {
             "{}" | "[]" => !at.prose,
             _ => false,
         };
+        if matches!(form, Form::Text(_) | Form::Data) {
+            self.attach_documents_in(&view, value, at);
+        }
         if !is_empty || at.channel.is_some() {
             self.push(value, form, view, at);
         }

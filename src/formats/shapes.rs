@@ -15,6 +15,7 @@ use crate::segment::Kind;
 #[rustfmt::skip]
 const FILES: &[&str] = &[
     "data", "bytes", "base64", "blob", "url", "image", "images", "image_url", "image_data", "audio_data", "file_data",
+    "document_url",
 ];
 const LABELS: [&str; 4] = ["media_type", "mime_type", "content_type", "format"];
 /// In base64 characters. A shorter string could decode to a file's first bytes, or to text, by chance.
@@ -32,6 +33,8 @@ const TOKEN_IDS: &[&str] = &[
     "tokens",
     "prompt_tokens",
     "input_tokens",
+    "input_prefix",
+    "input_suffix",
 ];
 const TENSORS: &[&str] = &["prompt_embeds", "input_embeds", "inputs_embeds"];
 

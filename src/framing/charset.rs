@@ -37,6 +37,11 @@ pub fn decode_utf8(bytes: &[u8]) -> Cow<'_, str> {
     Cow::Owned(text)
 }
 
+/// The text without its NULs, if it has any. UTF-16 with no mark and UTF-32 have them between their letters.
+pub(crate) fn without_nuls(text: &str) -> Option<String> {
+    if text.contains('\0') { Some(text.replace('\0', "")) } else { None }
+}
+
 /// Whether a file is neither UTF-8, UTF-16 with its mark, nor Latin-1, which has no NULs in practice.
 pub fn is_binary(bytes: &[u8]) -> bool {
     let is_utf16 =

@@ -24,11 +24,15 @@ pub fn read(bytes: Vec<u8>, collector: &mut Collector) -> Result<(), OverLimit> 
         collector.count_unread_page();
         return Ok(());
     };
-    if archive.decompressed_size().is_some_and(|size| size > MOST_UNPACKED_BYTES as u128) {
-        return Err(OverLimit::Unpacked);
-    }
     let name = |raw: &[u8]| String::from_utf8_lossy(raw).to_ascii_lowercase();
     let mut parts: Vec<(usize, String)> = archive.file_names_raw().map(name).enumerate().collect();
+    let size_of =
+        |(index, _): &(usize, String)| archive.by_index_raw(*index).map_or(0, |part| u128::from(part.size()));
+    if parts.iter().filter(|(_, name)| !is_decoration(name)).map(size_of).sum::<u128>()
+        > MOST_UNPACKED_BYTES as u128
+    {
+        return Err(OverLimit::Unpacked);
+    }
     if !parts.iter().any(|(_, name)| MAIN_PARTS.contains(&name.as_str())) {
         collector.count_unread_page();
         return Ok(());

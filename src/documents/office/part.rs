@@ -29,6 +29,8 @@ struct Part<'a> {
     line: String,
     /// The paragraph's deleted text and field codes, which would break up its words if they stood in line.
     unshown: String,
+    /// The starts of the paragraphs in which a text box has opened.
+    interrupted: Vec<String>,
     cell_holds_index: bool,
     has_text: bool,
     has_picture: bool,
@@ -42,6 +44,7 @@ pub fn read(xml: &str, strings: &mut SharedStrings, collector: &mut Collector) -
         text: String::new(),
         line: String::new(),
         unshown: String::new(),
+        interrupted: Vec::new(),
         cell_holds_index: false,
         has_text: false,
         has_picture: false,
@@ -55,6 +58,8 @@ pub fn read(xml: &str, strings: &mut SharedStrings, collector: &mut Collector) -
         }
         Node::Stray(text) => part.collector.add_aside(text),
     })?;
+    // A text box that never closes must not hide the text before it.
+    part.line.insert_str(0, &part.interrupted.join("\n"));
     part.close("p")?;
     if part.is_body() && part.has_picture && !part.has_text {
         part.collector.count_unread_page();
@@ -70,10 +75,11 @@ impl Part<'_> {
         }
         // Office puts no text before a tag, but an embedded HTML page does.
         let text = take(&mut self.text);
-        if !text.trim().is_empty() {
+        if !text.trim().is_empty() || self.root == "html" {
             self.line.push_str(&text);
         }
         match name {
+            "txbxContent" => self.interrupted.push(take(&mut self.line)),
             "c" => self.cell_holds_index = element.has("t", "s"),
             "blip" | "imagedata" => self.has_picture = true,
             "br" | "cr" => self.line.push('\n'),
@@ -110,6 +116,7 @@ impl Part<'_> {
             "c" if !self.line.ends_with('\t') => self.line.push('\t'),
             "si" => self.strings.0.push(SharedString { text: take(&mut self.line), is_used: false }),
             "p" | "row" | "comment" | "div" => self.end_line()?,
+            "txbxContent" => self.line.insert_str(0, &self.interrupted.pop().unwrap_or_default()),
             _ => {}
         }
         self.collector.check_room(self.line.len())

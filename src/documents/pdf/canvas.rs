@@ -6,8 +6,8 @@ use hayro_syntax::object::{Dict, Object};
 use super::lines::{Lines, Placed};
 use super::strings;
 
-/// A picture that fills half of its page is taken for a scan, unless the page has this many glyphs.
-const FEWEST_GLYPHS_BESIDE_A_SCAN: usize = 40;
+/// A picture that fills half of its page is taken for a scan, unless the page has more glyphs than a stamp does.
+const FEWEST_GLYPHS_BESIDE_A_SCAN: usize = 100;
 
 #[derive(Default)]
 pub struct Canvas {

@@ -118,7 +118,8 @@ fn put_in_reading_order(pieces: &mut [&str]) {
     if right_to_left == 0 {
         return;
     }
-    if right_to_left > count(is_left_to_right) {
+    // Digits have no say in the direction of a line.
+    if right_to_left > count(|piece| is_left_to_right(piece) && piece.starts_with(char::is_alphabetic)) {
         pieces.reverse();
         reverse_runs(pieces, is_left_to_right, is_right_to_left);
     } else {
@@ -132,7 +133,13 @@ fn reverse_runs(pieces: &mut [&str], is_member: fn(&str) -> bool, ends_run: fn(&
         let first = stretch.iter().position(|piece| is_member(piece));
         let last = stretch.iter().rposition(|piece| is_member(piece));
         if let (Some(first), Some(last)) = (first, last) {
-            stretch[first..=last].reverse();
+            let run = &mut stretch[first..=last];
+            if run.iter().any(|piece| piece.starts_with(char::is_alphabetic)) {
+                run.reverse();
+            } else {
+                // Numbers with only spaces between them follow one another from the right, like the words.
+                run.split_mut(|piece| *piece == " ").for_each(<[_]>::reverse);
+            }
         }
     }
 }
@@ -143,4 +150,14 @@ fn is_right_to_left(piece: &str) -> bool {
 
 fn is_left_to_right(piece: &str) -> bool {
     piece.starts_with(char::is_alphanumeric) && !is_right_to_left(piece)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn groups_of_digits_in_hebrew_are_read_from_the_right() {
+        let mut pieces = ["3", "4", " ", "1", "2", " ", "ב", "א"];
+        super::put_in_reading_order(&mut pieces);
+        assert_eq!(pieces.concat(), "אב 12 34");
+    }
 }

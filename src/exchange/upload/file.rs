@@ -60,7 +60,13 @@ impl Frames {
     }
 
     pub fn add_file(&mut self, bytes: Vec<u8>, label: Label) -> Result<(), Refusal> {
-        let is_text = label.is_text || label.is_prompt || label.is_batch || is_text(&bytes);
+        let is_labelled_text = label.is_text || label.is_prompt || label.is_batch;
+        let is_gibberish =
+            !bytes.contains(&0) && !is_document(&bytes) && charset::is_legacy_code_page(&bytes);
+        if is_labelled_text && is_gibberish {
+            return Err(Refusal::unreadable("a text file seems to be in a legacy code page; send UTF-8"));
+        }
+        let is_text = is_labelled_text || !is_gibberish && is_text(&bytes);
         if is_document(&bytes) {
             let mut frame = ParsedFrame::without_text(Vec::new(), Framing::Whole, Exemption::Media);
             let origin = Origin::outside_document();
@@ -82,7 +88,11 @@ impl Frames {
         if label.is_batch || (!label.is_prompt && starts_with_json_line(&bytes)) {
             return self.add_lines(&bytes, label);
         }
-        self.add(read_text(bytes)?, label)
+        let wide_text =
+            if is_document(&bytes) { None } else { charset::without_nuls(&charset::decode(&bytes)) };
+        let mut frame = read_text(bytes)?;
+        frame.extraction.fields.extend(wide_text.map(fixed_field));
+        self.add(frame, label)
     }
 
     pub fn finish(self) -> Vec<ParsedFrame> {
@@ -93,6 +103,10 @@ impl Frames {
     fn add_lines(&mut self, bytes: &[u8], label: Label) -> Result<(), Refusal> {
         for (index, line) in bytes.split_inclusive(|&byte| byte == b'\n').enumerate() {
             let frame = match read_json(line.to_vec(), Framing::Ndjson, Syntax::Json) {
+                // In a row of data, the keys and numbers are text too.
+                Ok(frame) if frame.is_free_form() && !label.is_batch && !looks_like_batch_line(line) => {
+                    read_text(frame.bytes)?
+                }
                 Ok(frame) => frame,
                 Err(refusal) if refusal.code == Code::TooLarge => return Err(refusal),
                 // A forgiving provider might find files or token ids in it, which a scan of its text would miss.
@@ -181,7 +195,8 @@ fn is_text_type(content_type: &str) -> bool {
 fn starts_with_json_line(bytes: &[u8]) -> bool {
     let bytes = bytes.strip_prefix(charset::UTF8_MARK).unwrap_or(bytes).trim_ascii_start();
     let first_line = &bytes[..memchr::memchr(b'\n', bytes).unwrap_or(bytes.len())];
-    matches!(first_line.trim_ascii_end(), [b'{', .., b'}'])
+    // Templates begin with braces too.
+    matches!(first_line.trim_ascii_end(), [b'{', second, .., b'}'] if !b"{%#".contains(second))
 }
 
 fn looks_like_batch_line(line: &[u8]) -> bool {

@@ -31,7 +31,9 @@ impl Upload {
         // Google's resumable upload begins with a request that only describes the file.
         let is_google_upload = path(headers).contains("/upload/") && !has_command(headers, "start");
         let is_labelled_lines = Framing::of(&content_type) == Framing::Ndjson;
-        if is_google_upload || is_labelled_lines || (is_document(body) && !starts_like_json(body)) {
+        let is_file =
+            is_document(body) || infer::is_image(body) || infer::is_audio(body) || infer::is_video(body);
+        if is_google_upload || is_labelled_lines || (is_file && !starts_like_json(body)) {
             return Some(Self::Raw);
         }
         None

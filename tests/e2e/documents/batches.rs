@@ -128,3 +128,42 @@ async fn a_batch_that_is_too_large_is_refused_at_once_with_the_setting_to_change
     assert!(stack.airs.scans().is_empty());
     stack.assert_model_not_reached();
 }
+
+#[tokio::test]
+async fn a_download_is_refused_whole_with_the_line_that_is_blocked() {
+    let stack = Stack::start().await;
+    let result = |number: usize| {
+        let reply = testkit::Format::OpenAiChat
+            .reply(&format!("Answer {number} {}", if number == 250 { BAD } else { "" }));
+        format!("{}\n", json!({"custom_id": format!("req-{number}"), "response": {"body": reply}}))
+    };
+    let pause = std::time::Duration::from_millis(300);
+    let reply = Reply::typed("application/jsonl").chunks((0..150).map(result)).pause(pause);
+    stack.model.script(reply.chunks((150..300).map(result)));
+    let answer = stack.get("/v1/files/file-1/content").send().await;
+    assert!(answer.assert_refused(403, "with the id req-250").text().len() < 1000, "{answer:?}");
+}
+
+#[tokio::test]
+async fn the_keys_and_numbers_of_a_data_file_are_scanned() {
+    let stack = Stack::start().await;
+    let row = format!("{{\"name\":\"Ann\",\"card\":{}}}\n", PII.replace(' ', ""));
+    let upload = |content: &str| {
+        post_form(&stack, "/v1/files", file_form("assistants", "rows.jsonl", content.as_bytes()))
+    };
+    assert_blocked(&stack, upload(&row)).await;
+    stack.model.script(Reply::typed("application/octet-stream").body(row.repeat(2)));
+    assert!(
+        !stack
+            .get("/v1/files/file-1/content")
+            .send()
+            .await
+            .assert_refused(403, "response_blocked")
+            .contains("4111")
+    );
+
+    stack.model.script(Reply::json(&json!({"id": "file-1"})));
+    for ordinary in ["{\"tokens\":[1,2,3]}\n", "{% raw %}\nUse \"custom_id\" to match results.\n"] {
+        upload(ordinary).send().await.assert_ok();
+    }
+}

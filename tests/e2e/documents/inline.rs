@@ -142,3 +142,21 @@ async fn the_newest_turns_documents_ground_the_reply() {
         assert_eq!(scan.content()["context"].as_str().map(str::trim), Some(CLEAN), "{}", scan.body);
     }
 }
+
+#[tokio::test]
+async fn a_document_is_read_wherever_its_base64_stands() {
+    use base64::Engine;
+    let stack = Stack::start().await;
+    let encoded = base64::prelude::BASE64_STANDARD.encode(testkit::documents::pdf(BAD));
+    let url = format!("data:application/pdf;base64,{encoded}");
+    let conversations = [
+        json!([{"role": "user", "content": [{"type": "document_url", "document_url": url}]}]),
+        json!([{"role": "tool", "content": json!({"resource": {"blob": encoded}}).to_string()}]),
+        json!([{"role": "tool", "content": url}]),
+    ];
+    for messages in conversations {
+        assert_blocked(&stack, chat(&stack, messages)).await;
+    }
+    let padded = [vec![b'\n'; 1500], testkit::documents::pdf(BAD)].concat();
+    assert_blocked(&stack, attach(&stack, &padded)).await;
+}

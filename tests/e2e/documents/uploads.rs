@@ -138,3 +138,15 @@ async fn a_file_in_several_requests_is_refused_with_that_cause() {
         );
     }
 }
+
+#[tokio::test]
+async fn text_in_another_encoding_is_read_or_refused() {
+    let stack = Stack::start().await;
+    let upload = |content: &[u8]| post_form(&stack, "/v1/files", file_form("assistants", "a.txt", content));
+    let utf16: Vec<u8> = BAD.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let utf32: Vec<u8> = BAD.chars().flat_map(|letter| u32::from(letter).to_be_bytes()).collect();
+    for wide in [utf16, utf32] {
+        assert_blocked(&stack, upload(&wide)).await;
+    }
+    assert_stopped(&stack, upload(b"\xcf\xf0\xe8\xe2\xe5\xf2"), 400, "legacy code page").await;
+}
