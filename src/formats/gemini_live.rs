@@ -151,7 +151,13 @@ pub(super) fn client_message(message: Value<'_>) -> ClientMessage {
 pub(super) fn server_message(message: Value<'_>) -> ServerMessage {
     let Some(content) = message.get("server_content") else {
         // The model says no more until its calls are answered.
-        let place = if message.has("tool_call") { Place::Ends } else { Place::Alone };
+        let place = if message.has("tool_call") {
+            Place::Ends
+        } else if message.has("go_away") {
+            Place::Urgent
+        } else {
+            Place::Alone
+        };
         return ServerMessage { place, ..ServerMessage::default() };
     };
     let place = if is_set(content, "turn_complete") { Place::Ends } else { Place::Continues };

@@ -143,7 +143,11 @@ fn item(reader: &mut Reader, item: Value<'_>, _: TextContext) {
         Kind::Assistant if reader.part.is_some() => Kind::Response,
         kind => kind,
     };
-    let (at, id) = (TextContext::new(kind, Age::Newest), item.text("call_id"));
+    // The server repeats each item of the client's, whose verdict the cache has.
+    let is_echo = reader.part.is_some()
+        && (kind != Kind::Response && item.has("role") || item.text("type") == "function_call_output");
+    let (at, id) =
+        (TextContext::new(kind, if is_echo { Age::History } else { Age::Newest }), item.text("call_id"));
     let at = match &*item.text("type") {
         "function_call" | "mcp_call" | "mcp_approval_request" => reader.call(at, &id, &item.text("name")),
         "function_call_output" => reader.result(at, &id, ""),
@@ -186,6 +190,8 @@ pub(super) fn server_message(event: Value<'_>) -> ServerMessage {
         (USER_SPEECH, "delta") => (Place::Continues, speech_id(event)),
         (USER_SPEECH, "completed" | "failed") => (Place::Ends, speech_id(event)),
         ("", "error") if inner("error", "event_id") == GUARD_EVENT_ID => (Place::AnswersGuard, String::new()),
+        // The client stops playing the answer when the user begins to speak.
+        ("input_audio_buffer", "speech_started" | "speech_stopped") => (Place::Urgent, String::new()),
         _ if event.has("response_id") => (Place::Continues, event.text("response_id").into_owned()),
         _ if inner("item", "role") == "assistant" || inner("item", "type").ends_with("_call") => {
             (Place::Repeats, String::new())

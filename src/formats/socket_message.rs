@@ -30,6 +30,8 @@ pub enum Place {
     /// It is no part of an answer.
     #[default]
     Alone,
+    /// It is no part of an answer either, and is of no use if it waits behind one.
+    Urgent,
     Begins,
     Continues,
     Ends,

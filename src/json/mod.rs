@@ -14,8 +14,8 @@ pub use document::{Document, Value, same_key};
 pub use fragments::FragmentMasker;
 pub use rewrite::mask;
 pub(crate) use rewrite::{Leaf, LeafEditor, LeafKind, NewLeaf, rewrite};
-pub(crate) use text::with_finite_numbers;
 pub use text::{Leniency, View, complete, is_valid, quote, unquote, view};
+pub(crate) use text::{with_finite_numbers, with_unicode_escapes_decoded};
 
 /// A replacement for some bytes of a document.
 #[derive(Debug)]

@@ -139,6 +139,22 @@ fn escape(text: &str) -> Option<(char, usize)> {
     Some((simple, 2))
 }
 
+/// Decodes each `\uXXXX` that a JSON string could also have unescaped, so JSON inside the text keeps its meaning.
+pub(crate) fn with_unicode_escapes_decoded(text: &str) -> String {
+    let (mut decoded, mut rest) = (String::with_capacity(text.len()), text);
+    while let Some(at) = rest.find('\\') {
+        decoded.push_str(&rest[..at]);
+        let (character, length) = escape(&rest[at..]).unwrap_or(('\\', 1));
+        if length >= "\\u0000".len() && !matches!(character, '"' | '\\' | '\0'..='\x1f') {
+            decoded.push(character);
+        } else {
+            decoded.push_str(&rest[at..at + length]);
+        }
+        rest = &rest[at + length..];
+    }
+    decoded + rest
+}
+
 /// Puts numbers in the place of `NaN` and `Infinity`, which Python writes although JSON has no such values.
 pub(crate) fn with_finite_numbers(text: &str) -> String {
     let finite = |(token, span): (Token, Range<usize>)| match (token, &text[span]) {

@@ -95,7 +95,7 @@ impl Connection {
             Place::Continues | Place::Ends => is_refused,
             Place::Repeats => self.refused_answers.iter().any(|(lane, _)| *lane == placed.lane),
             Place::AnswersGuard => true,
-            Place::Alone | Place::Begins | Place::Rejects => false,
+            Place::Alone | Place::Urgent | Place::Begins | Place::Rejects => false,
         }
     }
 }

@@ -14,8 +14,9 @@ pub struct HeldMessage {
 impl HeldMessage {
     /// Also returns the body for the exchange.
     pub fn new(message: Message, placed: ClientMessage) -> (Self, Vec<u8>) {
-        let quoted =
-            std::str::from_utf8(&message.payload).ok().filter(|text| is_plain_text(text)).map(json::quote);
+        let text = std::str::from_utf8(&message.payload).ok().filter(|text| is_plain_text(text));
+        // Protocols such as Socket.IO and SignalR have JSON inside their text, whose escapes must hide nothing.
+        let quoted = text.map(|text| json::quote(&json::with_unicode_escapes_decoded(text)));
         let is_quoted = quoted.is_some();
         let body = quoted.map_or_else(|| message.payload.clone(), String::into_bytes);
         (Self { placed, message, is_quoted }, body)
@@ -37,7 +38,7 @@ impl HeldMessage {
     }
 }
 
-/// A lenient server may still decode the escapes of broken JSON, and a NUL is a sign of binary data or UTF-16.
+/// A NUL is a sign of binary data or UTF-16, except at the end, where STOMP has one.
 fn is_plain_text(text: &str) -> bool {
-    !text.is_empty() && !json::is_valid(text) && !text.contains("\\u") && !text.contains('\0')
+    !text.is_empty() && !json::is_valid(text) && !text.trim_end_matches(['\0', '\n']).contains('\0')
 }

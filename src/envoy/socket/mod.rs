@@ -88,8 +88,11 @@ impl Socket {
     async fn serve(&mut self, service: &Service, snapshot: &Arc<Snapshot>, turns: &mut Turns<'_>) -> Stop {
         let mut unsent = None;
         loop {
-            if turns.is_empty() && unsent.is_none() && !Arc::ptr_eq(snapshot, &service.snapshot.load()) {
-                return Stop::Reloaded;
+            if !Arc::ptr_eq(snapshot, &service.snapshot.load()) {
+                turns.stop_awaiting();
+                if turns.is_empty() && unsent.is_none() {
+                    return Stop::Reloaded;
+                }
             }
             turns.advance().await;
             if unsent.is_none() {
@@ -139,6 +142,9 @@ impl Socket {
         }
         let now = Instant::now();
         let is_due = now >= *self.closes_at.get_or_insert(now + snapshot.config.shutdown.delay);
+        if is_due {
+            turns.stop_awaiting();
+        }
         if is_due && turns.is_empty() || service.drain_expired.is_cancelled() {
             turns.connection.wire.close(GOING_AWAY, "The security gateway is shutting down.");
         }

@@ -10,7 +10,7 @@ use crate::framing::{Framing, Splitter};
 const MOST_IDS: usize = 64;
 
 pub struct StreamedAnswer {
-    /// The answers that have begun, and those of them that have not ended.
+    /// The answers whose end the client has not had, and those of them whose end the server has not sent.
     pub ids: Vec<String>,
     pub running_ids: Vec<String>,
     /// Whether the server has sent its last message.
@@ -19,15 +19,16 @@ pub struct StreamedAnswer {
     /// The events that the exchange has not had yet. `None` once it has had the last.
     unread: Option<Vec<u8>>,
     released: Splitter,
-    /// The API, if its sound has to wait for the transcript.
-    spoken_api: Option<SocketApi>,
+    api: SocketApi,
+    /// Whether sound has to wait for its transcript.
+    holds_sound: bool,
     /// Released messages from a piece of sound on. They wait until words that came after it are released too.
     awaiting_transcript: Vec<Message>,
     awaiting_bytes: usize,
 }
 
 impl StreamedAnswer {
-    pub fn new(kind: MessageKind, spoken_api: Option<SocketApi>) -> Self {
+    pub fn new(kind: MessageKind, api: SocketApi, holds_sound: bool) -> Self {
         Self {
             ids: Vec::new(),
             running_ids: Vec::new(),
@@ -35,7 +36,8 @@ impl StreamedAnswer {
             kind,
             unread: Some(Vec::new()),
             released: Splitter::new(Framing::Sse),
-            spoken_api,
+            api,
+            holds_sound,
             awaiting_transcript: Vec::new(),
             awaiting_bytes: 0,
         }
@@ -84,7 +86,7 @@ impl StreamedAnswer {
                 continue;
             };
             let message = Message { kind: self.kind, payload: payload.into_owned().into_bytes() };
-            let placed = self.spoken_api.and_then(|api| api.server_message(&message.payload));
+            let placed = if self.holds_sound { self.api.server_message(&message.payload) } else { None };
             let must_wait = match placed.unwrap_or_default().speech {
                 Speech::Audio => true,
                 Speech::Transcript => false,
@@ -108,6 +110,13 @@ impl StreamedAnswer {
     fn send_waiting(&mut self, wire: &mut Wire) {
         self.awaiting_bytes = 0;
         for message in self.awaiting_transcript.drain(..) {
+            // An answer that has ended well must not be reported as failed when another one is refused.
+            if self.ids.len() > self.running_ids.len()
+                && let Some(placed) = self.api.server_message(&message.payload)
+                && placed.place == Place::Ends
+            {
+                self.ids.retain(|id| *id != placed.answer_id);
+            }
             wire.send(Peer::Client, message);
         }
     }

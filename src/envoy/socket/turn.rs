@@ -77,6 +77,15 @@ impl Turn<'_> {
         self.stage = Stage::Finishing;
     }
 
+    /// Who has sent the message, while the turn holds a single one.
+    pub fn sender(&self) -> Option<Peer> {
+        match self.stage {
+            Stage::Asking(_) => Some(Peer::Client),
+            Stage::Telling(_) => Some(Peer::Server),
+            Stage::Awaiting | Stage::Answering(_) | Stage::Finishing => None,
+        }
+    }
+
     pub fn is_answering(&self, answer_id: &String) -> bool {
         matches!(&self.stage, Stage::Answering(answer) if answer.running_ids.contains(answer_id))
     }

@@ -7,6 +7,7 @@ use super::held_message::HeldMessage;
 use super::streamed_answer::StreamedAnswer;
 use super::turn::{Stage, Turn};
 use super::wire::Peer;
+use crate::config::Mode;
 use crate::envoy::driver::Driver;
 use crate::exchange::{BodyMode, Event, TurnAudit, Wiring};
 use crate::formats::{Place, ServerMessage, SocketApi};
@@ -18,6 +19,9 @@ const WIRING: Wiring = Wiring::Processor { request: BodyMode::Buffered, reply: B
 const MOST_TURNS: usize = 256;
 /// In monitor mode, messages wait once so many turns are still to get their verdicts.
 const MOST_FINISHING: usize = 32;
+
+/// How many messages of an unknown API are judged at once, in each direction.
+const MOST_SIDE_BY_SIDE: usize = 16;
 
 pub struct Turns<'a> {
     service: &'a Service,
@@ -34,6 +38,16 @@ impl<'a> Turns<'a> {
 
     pub fn is_empty(&self) -> bool {
         self.open.is_empty()
+    }
+
+    /// Ends the turns that only wait for an answer which may never come, so that they keep no old config in use.
+    pub fn stop_awaiting(&mut self) {
+        for turn in &mut self.open {
+            if matches!(turn.stage, Stage::Awaiting) && !turn.api.answers_each_request() {
+                turn.end_without_reply();
+            }
+        }
+        self.deliver();
     }
 
     /// Takes every message that can be taken now, and puts what is released on the wire.
@@ -83,10 +97,8 @@ impl<'a> Turns<'a> {
     }
 
     pub async fn hang_up(&mut self) {
+        self.stop_awaiting();
         for turn in &mut self.open {
-            if matches!(turn.stage, Stage::Awaiting) && !turn.api.answers_each_request() {
-                turn.end_without_reply();
-            }
             turn.driver.hang_up().await;
         }
     }
@@ -128,9 +140,9 @@ impl<'a> Turns<'a> {
         Ok(())
     }
 
-    /// Gives the message back if it has to wait. A client's messages are judged one by one, to keep their order.
+    /// Gives the message back if it has to wait.
     async fn take_from_client(&mut self, message: Message) -> Option<Message> {
-        if self.is_asking() {
+        if self.count(|stage| matches!(stage, Stage::Asking(_))) >= self.most_judged_at_once() {
             return Some(message);
         }
         let api = self.api_of(&message);
@@ -150,7 +162,7 @@ impl<'a> Turns<'a> {
 
     /// Gives the message back if it has to wait for those before it.
     async fn take_from_server(&mut self, message: Message) -> Option<Message> {
-        if self.count(|stage| matches!(stage, Stage::Telling(_))) > 0 {
+        if self.count(|stage| matches!(stage, Stage::Telling(_))) >= self.most_judged_at_once() {
             return Some(message);
         }
         if message.is_close() && !self.end_answers().await {
@@ -166,6 +178,7 @@ impl<'a> Turns<'a> {
         let running = self.find(&placed.lane, |stage| matches!(stage, Stage::Answering(_)));
         let is_asked = self.find(&placed.lane, |stage| matches!(stage, Stage::Awaiting)).is_some();
         let index = match (running, placed.place) {
+            (_, Place::Urgent) => None,
             (Some(index), _) if !self.takes_more(index) => {
                 self.feed_answers().await;
                 // An answer that needed no more scans is over by now.
@@ -190,6 +203,11 @@ impl<'a> Turns<'a> {
         None
     }
 
+    /// In a known API, what a message belongs to depends on the verdict of the one before it.
+    fn most_judged_at_once(&self) -> usize {
+        if self.connection.handshake.api == SocketApi::Other { MOST_SIDE_BY_SIDE } else { 1 }
+    }
+
     fn takes_more(&self, index: usize) -> bool {
         let turn = &self.open[index];
         let is_running = matches!(&turn.stage, Stage::Answering(answer) if !answer.has_ended);
@@ -207,8 +225,10 @@ impl<'a> Turns<'a> {
         if std::mem::take(&mut self.connection.has_unrecorded_media) {
             turn.driver.exchange.note_passed_media();
         }
-        let spoken_api = self.connection.has_transcripts.then_some(api);
-        turn.stage = Stage::Answering(Box::new(StreamedAnswer::new(message.kind, spoken_api)));
+        let policy = turn.driver.exchange.policy();
+        let holds_sound =
+            self.connection.has_transcripts && policy.mode == Mode::Enforce && policy.scans_replies();
+        turn.stage = Stage::Answering(Box::new(StreamedAnswer::new(message.kind, api, holds_sound)));
         turn.begin_reply("text/event-stream", &mut self.connection.placeholders).await;
         index
     }
@@ -269,10 +289,16 @@ impl<'a> Turns<'a> {
 
     /// Sends what the turns have released or refused, and lets go of those that are over.
     fn deliver(&mut self) {
+        // Messages that are judged side by side still leave in their order.
+        let mut waiting_for = Vec::new();
         for turn in &mut self.open {
+            if turn.sender().is_some_and(|sender| waiting_for.contains(&sender)) {
+                continue;
+            }
             if let Some((error, refused)) = turn.deliver(&mut self.connection.wire) {
                 self.connection.refuse(turn.api, &error, refused);
             }
+            waiting_for.extend(turn.sender());
         }
         if !self.connection.handshake.api.answers_each_request() {
             // The next answer is to all that was said, and goes into the turn of the newest message.

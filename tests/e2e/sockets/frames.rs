@@ -65,7 +65,11 @@ async fn what_is_blocked_or_unreadable_closes_the_socket() {
         client.send_frame(FINAL | TEXT, "And then this").await;
         assert!(client.frame().await.assert_close(close_code).starts_with(code), "case {index}");
         server.frame().await.assert_close(close_code);
-        assert_eq!(gateway.stack.service.decision(index).await["code"], code);
+        // The message behind the refused one may have been judged beside it, and have a line of its own.
+        let refusals =
+            || gateway.stack.service.decisions().into_iter().filter(|line| line["code"].is_string());
+        let refusal = testkit::eventually("the audit line", async || refusals().nth(index)).await;
+        assert_eq!(refusal["code"], code);
     }
 }
 

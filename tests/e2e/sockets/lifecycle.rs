@@ -103,3 +103,33 @@ async fn an_idle_socket_holds_no_budget_and_a_shutdown_closes_it() {
     drop((client, server));
     assert!(gateway.stack.service.process.exited().await.success());
 }
+
+#[tokio::test]
+async fn messages_of_an_unknown_api_are_judged_side_by_side_and_keep_their_order() {
+    let gateway = Gateway::start("{}").await;
+    let (mut client, server) = gateway.connect("/chat").await;
+    let messages: Vec<_> = (0..10).map(|number| json!({"text": format!("Message {number}")})).collect();
+    gateway.stack.airs.pause();
+    server.send_all(&messages[..5]).await;
+    // This one needs no scan, so it is ready first.
+    server.send(&json!({"n": 1})).await;
+    server.send_all(&messages[5..]).await;
+    testkit::wait_until("all the scans", || gateway.stack.airs.stats().scans == 10).await;
+    gateway.stack.airs.answer_waiting();
+    for expected in [&messages[..5], &[json!({"n": 1})], &messages[5..]].concat() {
+        assert_eq!(client.json().await, expected);
+    }
+}
+
+#[tokio::test]
+async fn escapes_in_a_clients_text_are_decoded_and_not_refused() {
+    let gateway = Gateway::start("{}").await;
+    let (mut client, mut server) = gateway.connect("/chat").await;
+    for text in [r#"42["chat","caf\u00e9"]"#, r"open C:\users\bob", "SEND\n\nHello\0"] {
+        client.send_frame(FINAL | TEXT, text).await;
+        assert_eq!(server.frame().await.text(), text);
+    }
+    client.send_frame(FINAL | TEXT, r#"42["chat","\u007aorblax"]"#).await;
+    assert!(client.frame().await.assert_close(1008).contains("prompt_blocked"));
+    server.frame().await.assert_close(1008);
+}

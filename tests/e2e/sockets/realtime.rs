@@ -140,3 +140,36 @@ async fn a_call_is_judged_whole_and_so_is_the_transcript_of_the_user() {
     assert_eq!(client.json().await, heard(PII_MASKED));
     assert_eq!(client.json().await["type"], "error");
 }
+
+#[tokio::test]
+async fn the_users_interruption_overtakes_held_sound() {
+    let gateway = Gateway::start("{windows: {max_wait: 1h}}").await;
+    let (mut client, server) = gateway.connect(PATH).await;
+    let interruption = json!({"type": "input_audio_buffer.speech_started", "audio_start_ms": 9});
+    server.send_all(&spoken("One moment")[..3]).await;
+    assert_eq!(client.json().await["type"], "response.created");
+    server.send(&interruption).await;
+    assert_eq!(client.json().await, interruption);
+}
+
+#[tokio::test]
+async fn monitor_mode_holds_no_sound() {
+    let gateway = Gateway::start("{mode: monitor}").await;
+    let (mut client, server) = gateway.connect(PATH).await;
+    server.send_all(&spoken("One moment")[..2]).await;
+    assert!(mentions(&client.until("response.output_audio.delta").await, SOUND));
+}
+
+#[tokio::test]
+async fn the_echo_of_a_message_is_not_billed_again() {
+    let gateway = Gateway::start("{}").await;
+    let (mut client, mut server) = gateway.connect(PATH).await;
+    let item = json!({"type": "message", "role": "user", "content": [{"type": "input_text", "text": "When is high tide?"}]});
+    client.send(&json!({"type": "conversation.item.create", "item": item})).await;
+    server.json().await;
+    for kind in ["conversation.item.added", "conversation.item.done"] {
+        server.send(&json!({"type": kind, "item": item})).await;
+        assert_eq!(client.json().await["type"], kind);
+    }
+    assert_eq!(gateway.stack.airs.scans().len(), 1);
+}
