@@ -70,6 +70,17 @@ impl Config {
     pub(crate) fn masks_key(&self) -> Option<[u8; 32]> {
         self.masks_key.map(|key| key.0)
     }
+
+    /// The key of the session ids that are derived from a conversation. Replicas share it if they share a secret.
+    pub(crate) fn session_key(&self) -> [u8; 32] {
+        static OF_PROCESS: std::sync::LazyLock<uuid::Uuid> = std::sync::LazyLock::new(uuid::Uuid::new_v4);
+        let secret = match (&self.airs.credential, &self.masks_key) {
+            (Some(Credential::Key(secret) | Credential::Token(secret)), _) => secret.expose().as_bytes(),
+            (None, Some(key)) => &key.0,
+            (None, None) => OF_PROCESS.as_bytes(),
+        };
+        blake3::derive_key("airs-extproc session ids", secret)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]

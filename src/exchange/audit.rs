@@ -169,7 +169,13 @@ impl AuditRecord {
             response: self.response.record(unfinished),
             duration_ms: milliseconds(now - self.began),
             user: context.caller.user.as_deref().map(shortened).unwrap_or_default(),
-            model: context.caller.model.clone().unwrap_or_default(),
+            // A model's name with spaces in it is scanned like any text, and may be what was blocked or masked.
+            model: context
+                .caller
+                .model
+                .clone()
+                .filter(|model| !model.contains(' ') || self.has_passed_untouched())
+                .unwrap_or_default(),
             route: context.route.clone(),
             session_id: shortened(&context.caller.session_id),
         }

@@ -13,18 +13,22 @@ use crate::guards::Caller;
 use crate::segment::{Kind, Segment};
 
 /// Headers in which a client names its conversation, best first.
-const SESSION_HEADERS: [&str; 6] = [
+const SESSION_HEADERS: [&str; 7] = [
     "x-session-id",
     "x-claude-code-session-id",
     "mcp-session-id",
     "session-id",
     "session_id",
     "conversation_id",
+    "x-session-affinity",
 ];
 /// Headers with a client's own credential, which tell it from other clients.
 const CREDENTIAL_HEADERS: [&str; 4] = ["authorization", "x-api-key", "api-key", "x-goog-api-key"];
 /// The labels that the built-in patterns and AIRS's common ones give to a placeholder.
 const COMMON_LABELS: [&str; 6] = ["CARD", "IBAN", "SSN", "EMAIL", "PHONE", "SECRET"];
+/// A part and the end of each path from which OpenAI, Anthropic and Google serve files.
+const FILE_PATHS: [(&str, &str); 3] =
+    [("/files/", "/content"), ("/batches/", "/results"), ("/files/", ":download")];
 const LONGEST_NAME: usize = 256;
 
 /// Words the refusal of a request that has no policy.
@@ -50,6 +54,11 @@ pub struct RequestContext<'a> {
     /// Whether the request asks for several answers at once.
     pub asks_for_choices: bool,
     pub streams_json_array: bool,
+    pub path_names_stream: bool,
+    /// The request downloads a file, or the results of a batch.
+    pub asks_for_file: bool,
+    /// Google's Code Assist API wraps each of Gemini's events in `response`.
+    pub is_code_assist: bool,
     /// The ids that a refusal of this MCP message, or of its reply, answers.
     pub rpc_id: serde_json::Value,
     pub carried: Carried,
@@ -60,6 +69,7 @@ pub struct RequestContext<'a> {
     pub asks_for_upgrade: bool,
     /// Set when the exchange is one turn on a WebSocket.
     pub turn: Option<TurnAudit>,
+    session_key: [u8; 32],
 }
 
 /// When a turn in which all was allowed gets an audit line. Any other turn always does.
@@ -85,6 +95,7 @@ impl<'a> RequestContext<'a> {
         });
         let (policy_name, policy) = chosen.map_or(("", &*NO_POLICY), |(name, policy)| (name, policy));
         let path = config::normalize_path(raw_path);
+        let lower_path = path.to_ascii_lowercase();
         let bare_path = raw_path.split('?').next().unwrap_or_default();
         let session = SESSION_HEADERS.iter().map(|name| headers.get(name)).find(|value| !value.is_empty());
         let caller = Caller {
@@ -138,10 +149,17 @@ impl<'a> RequestContext<'a> {
             is_post: headers.get(":method") == "POST",
             asks_for_stream: false,
             asks_for_choices: false,
-            streams_json_array: path.to_ascii_lowercase().ends_with(":streamgeneratecontent"),
+            streams_json_array: lower_path.ends_with(":streamgeneratecontent"),
+            path_names_stream: lower_path.rsplit('/').next().is_some_and(|name| name.contains("stream")),
+            asks_for_file: headers.get(":method") == "GET"
+                && FILE_PATHS
+                    .iter()
+                    .any(|(part, end)| lower_path.contains(part) && lower_path.ends_with(end)),
+            is_code_assist: path.contains("/v1internal:"),
             rpc_id: serde_json::Value::Null,
             carried: Carried::default(),
             turn: None,
+            session_key: config.session_key(),
         }
     }
 
@@ -174,9 +192,9 @@ impl<'a> RequestContext<'a> {
     }
 
     /// Only MCP sends new tool definitions in a reply. Its older transport does so on a stream that a GET opens.
-    pub fn judges_definitions_in_reply(&self) -> bool {
-        let may_be_mcp =
-            self.endpoint.format.is_mcp() || self.is_listening && self.endpoint.format.is_generic();
+    pub fn judges_definitions_in_reply(&self, is_event_stream: bool) -> bool {
+        let is_listening = self.is_listening || !self.is_post && is_event_stream;
+        let may_be_mcp = self.endpoint.format.is_mcp() || is_listening && self.endpoint.format.is_generic();
         may_be_mcp && self.policy.scans(Kind::ToolDefinition)
     }
 
@@ -191,18 +209,22 @@ impl<'a> RequestContext<'a> {
             caller.model = Some(shortened(model));
         }
         if caller.session_id.is_empty() {
-            let derived = conversation.or_else(|| conversation_hash(caller.address.as_deref(), segments));
+            let derived = conversation.or_else(|| conversation_hash(&self.session_key, caller, segments));
             caller.session_id = derived.unwrap_or_else(|| caller.request_id.clone());
         }
     }
 }
 
-/// Stays the same from turn to turn, because a conversation's opening does.
-fn conversation_hash(address: Option<&str>, segments: &[Segment]) -> Option<String> {
+/// Stays the same from turn to turn, because a conversation's opening does. It is keyed, or a reader of the audit log
+/// could test guesses at a short prompt.
+fn conversation_hash(key: &[u8; 32], caller: &Caller, segments: &[Segment]) -> Option<String> {
     let first =
         |kind| segments.iter().find(|segment| segment.kind == kind && segment.prose).map(|s| &*s.text);
-    let mut hasher = blake3::Hasher::new();
-    for part in [address.unwrap_or_default(), first(Kind::System).unwrap_or_default(), first(Kind::User)?] {
+    let mut hasher = blake3::Hasher::new_keyed(key);
+    let (user, address) = (caller.user.as_deref(), caller.address.as_deref());
+    for part in
+        [user.or(address).unwrap_or_default(), first(Kind::System).unwrap_or_default(), first(Kind::User)?]
+    {
         hasher.update(&(part.len() as u64).to_le_bytes()).update(part.as_bytes());
     }
     Some(format!("conv-{}", &hasher.finalize().to_hex()[..32]))

@@ -12,12 +12,14 @@ use crate::segment::{Age, Kind};
 const MOST_NAMED: usize = 3;
 
 /// Texts that were scanned together share a verdict, so there may be several to name. The likeliest is first.
-pub fn what_was_blocked(suspects: &[Suspect], phase: Phase) -> Option<String> {
+///
+/// A model's call is named only if `is_tool_denied`, since nothing else of a blocked call may reach the client.
+pub fn what_was_blocked(suspects: &[Suspect], phase: Phase, is_tool_denied: bool) -> Option<String> {
     let mut suspects: Vec<_> = suspects.iter().collect();
     suspects.sort_by_key(|suspect| (suspect.age == Age::History, suspect.kind == Kind::Other));
     let mut names = Vec::new();
     for suspect in suspects {
-        let name = name_of(suspect, phase);
+        let name = name_of(suspect, phase, is_tool_denied);
         if !names.contains(&name) {
             names.push(name);
         }
@@ -34,13 +36,16 @@ pub fn what_was_blocked(suspects: &[Suspect], phase: Phase) -> Option<String> {
     }
 }
 
-fn name_of(suspect: &Suspect, phase: Phase) -> String {
+fn name_of(suspect: &Suspect, phase: Phase, is_tool_denied: bool) -> String {
     let tool = if suspect.tool.is_empty() { "a tool".to_owned() } else { format!("tool {}", suspect.tool) };
     match (suspect.kind, phase) {
         (Kind::ToolResult, _) => format!("the result of {tool}"),
+        (Kind::ToolCall, Phase::Response) if !is_tool_denied => "a tool call in the answer".to_owned(),
         (Kind::ToolCall, _) => format!("a call to {tool}"),
         // A definition's name is judged with it, and may be the very text that was blocked.
         (Kind::ToolDefinition, _) => "a tool's definition".to_owned(),
+        // On a socket, the server sends back what the user has said.
+        (Kind::User, Phase::Response) => "your message".to_owned(),
         (_, Phase::Response) => "the answer".to_owned(),
         (Kind::System, _) => "the system prompt".to_owned(),
         (Kind::User, _) if suspect.age == Age::History => "an earlier message".to_owned(),
@@ -107,7 +112,7 @@ mod tests {
             suspect(Kind::ToolDefinition, Age::History, "fetch"),
             suspect(Kind::ToolResult, Age::Newest, "fetch"),
         ];
-        let named = |count| what_was_blocked(&suspects[..count], Phase::Prompt);
+        let named = |count| what_was_blocked(&suspects[..count], Phase::Prompt, false);
         assert_eq!(named(0), None);
         assert_eq!(named(2).unwrap(), "The cause is in your message or the system prompt.");
         assert_eq!(

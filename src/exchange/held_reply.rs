@@ -1,5 +1,7 @@
 //! A reply on its way through the hold.
 
+use std::sync::Arc;
+
 use super::audit::PhaseAudit;
 use super::context::RequestContext;
 use super::event_index::EventIndex;
@@ -54,7 +56,11 @@ impl HeldReply {
         // Semantic rules need the whole answer. A reply that is held only for its placeholders has no reason to wait.
         let wants_windows = policy.stream == Stream::Windowed && policy.semantic.response.is_empty()
             || !policy.scans_replies();
-        let has_windows = can_stream && wants_windows;
+        // A file that broke off with an error would pass for a whole one.
+        let has_windows = can_stream && wants_windows && !context.asks_for_file;
+        if context.asks_for_file {
+            Arc::make_mut(&mut context.caller).locates_blocks = true;
+        }
         let reader = ReplyReader::new(context, headers, has_windows)?;
         let release = release_for(&reader, has_windows);
         let passed = std::mem::take(&mut context.carried.passed);
@@ -272,8 +278,11 @@ impl HeldReply {
     ) -> Result<(), Refusal> {
         let mut was_misread = std::mem::take(&mut self.reader.misread_earlier_events);
         // Some servers count their events in the index of their only choice.
+        let mut lanes = parsed.extraction.fields.iter().filter_map(|field| Some(field.channel?.lane));
+        let first_lane = lanes.next();
+        let has_one_choice = !context.asks_for_choices && lanes.all(|lane| Some(lane) == first_lane);
         let may_count_events =
-            |format: &Format| format.is_generic() || format.has_choices() && !context.asks_for_choices;
+            |format: &Format| format.is_generic() || format.has_choices() && has_one_choice;
         if parsed.format.is_some_and(may_count_events) && !was_misread {
             was_misread = self.event_index.assign_lanes(&mut parsed.extraction);
         }

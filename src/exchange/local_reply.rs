@@ -78,7 +78,11 @@ impl<'a> Wording<'a> {
         if self.is_worth_retrying() {
             return None;
         }
-        self.context.client?.last_event(self.context.endpoint.format, error)
+        let (name, payload) = self.context.client?.last_event(self.context.endpoint.format, error)?;
+        if self.context.is_code_assist {
+            return Some((name, json!({"response": payload})));
+        }
+        Some((name, payload))
     }
 
     fn is_worth_retrying(&self) -> bool {
@@ -123,7 +127,7 @@ impl<'a> Wording<'a> {
     /// Coding agents show an error's message and nothing else, so it repeats what the other fields say.
     fn explained(&self, error: &ClientError) -> String {
         let mut sentences = vec![self.opening()];
-        sentences.extend(what_was_blocked(self.suspects, self.phase));
+        sentences.extend(what_was_blocked(self.suspects, self.phase, error.details.contains_key("tools")));
         for description in error.details.values().filter_map(Value::as_str) {
             if !sentences.iter().any(|sentence| sentence == description) {
                 sentences.push(description.to_owned());

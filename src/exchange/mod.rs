@@ -16,6 +16,7 @@ mod hold;
 mod local_reply;
 mod message;
 mod on_reply;
+mod on_reply_head;
 mod on_request;
 mod placeholders;
 mod relay;

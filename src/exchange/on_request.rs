@@ -234,7 +234,7 @@ impl Exchange<'_> {
             unreadable::enforce(refusal, &self.context, &mut self.audit.prompt)?;
             self.relay_request(Exemption::Unreadable);
         } else {
-            self.pass_unread(Refusal::unreadable("WebSockets and other tunnels can't be read"))?;
+            self.pass_unread(Refusal::unreadable("this route can't guard WebSockets or other tunnels"))?;
         }
         self.reply = ReplyState::Done(Ending::Delivered);
         self.send(Output::Bypass);

@@ -24,8 +24,10 @@ enum State {
 }
 
 impl ReplyCutter {
-    pub fn new(announced: Framing, may_stream_text: bool) -> Self {
-        let state = State::Detecting(Detector::new(announced), Vec::new());
+    pub fn new(announced: Framing, expects_stream: bool, may_stream_text: bool) -> Self {
+        let mut detector = Detector::new(announced);
+        detector.expects_stream = expects_stream;
+        let state = State::Detecting(detector, Vec::new());
         Self { framing: announced, may_stream_text, state, put_back: VecDeque::new() }
     }
 

@@ -22,6 +22,7 @@ pub struct ReplyReader {
     pub is_undecodable: bool,
     endpoint: Endpoint,
     content_type: String,
+    is_file: bool,
     /// Whether an event has had the shape of the endpoint's own format.
     has_own_events: bool,
     decoder: Option<Decoder>,
@@ -48,15 +49,21 @@ impl ReplyReader {
             Framing::Whole if content_type.is_empty() && context.asks_for_stream && !is_error => Framing::Sse,
             framing => framing,
         };
+        let expects_stream = context.is_post && (context.asks_for_stream || context.path_names_stream);
         let is_labelled_form = form::is_form(content_type, b"");
         let has_length = !headers.get("content-length").is_empty();
         let may_stream_text = streams && context.is_post && !is_error && !has_length && !is_labelled_form;
         Ok(Self {
-            cutter: ReplyCutter::new(framing, may_stream_text && !context.endpoint.format.is_mcp()),
+            cutter: ReplyCutter::new(
+                framing,
+                expects_stream,
+                may_stream_text && !context.endpoint.format.is_mcp(),
+            ),
             is_error,
             is_undecodable: false,
             endpoint: context.endpoint,
             content_type: content_type.to_owned(),
+            is_file: context.asks_for_file && !is_error,
             has_own_events: false,
             decoder: Decoder::new(&headers.list("content-encoding"))?,
             has_input: false,
@@ -177,6 +184,8 @@ impl ReplyReader {
         }
         let not_json = match self.read_as(Syntax::Json, payload) {
             Err(refusal) if refusal.code != Code::TooLarge => refusal,
+            // In a file of data, the keys and numbers are text too.
+            Ok(read) if self.is_file && read.is_free_form() => return self.read_as(Syntax::Text, payload),
             read => return read,
         };
         let others = [
@@ -196,7 +205,10 @@ impl ReplyReader {
     fn may_be_text(&self, payload: &str) -> bool {
         let expects_json = self.endpoint.is_known || media_type(&self.content_type).ends_with("json");
         let object = payload.trim_start().trim_start_matches('[').trim_start().strip_prefix('{');
-        let is_broken_json = object.is_some_and(|members| members.contains([':', '"']));
+        let is_broken_json =
+            object.is_some_and(|members| self.has_known_fragments || members.contains([':', '"']));
+        // Valid JSON gets here if it is nested too deeply.
+        let is_broken_json = is_broken_json || json::is_valid(payload);
         let is_binary = payload.contains('\0');
         self.is_error || self.is_mcp() || !expects_json || !is_broken_json && !is_binary
     }
@@ -207,9 +219,12 @@ impl ReplyReader {
         let (mut extraction, format) = self.extract(document.root(), syntax);
         if syntax == Syntax::Text && !self.cutter.is_raw_text() && payload.contains("\\u") {
             // Broken JSON may still be read by a lenient client, so its escapes must hide nothing.
-            let view = json::view(payload.into(), Leniency::Truncated);
-            for field in extraction.fields.iter_mut().filter(|field| field.segment.text != view.text) {
-                (field.segment.text, field.origin) = (view.text.clone(), Origin::outside_document());
+            let mut text = json::view(payload.into(), Leniency::Truncated).text;
+            if text == payload {
+                text = json::with_unicode_escapes_decoded(payload);
+            }
+            for field in extraction.fields.iter_mut().filter(|field| field.segment.text != text) {
+                (field.segment.text, field.origin) = (text.clone(), Origin::outside_document());
             }
         }
         let role = format.is_mcp().then(|| mcp::role(document.root()));
@@ -218,7 +233,7 @@ impl ReplyReader {
     }
 
     fn extract(&mut self, root: Value<'_>, syntax: Syntax) -> (Extraction, &'static Format) {
-        if !self.cutter.is_stream() {
+        if !self.cutter.is_stream() || self.is_file {
             return self.read_in_best_format(
                 root,
                 syntax,

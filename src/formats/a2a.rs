@@ -54,6 +54,7 @@ const METHODS: &[&str] = &[
     "GetExtendedAgentCard", "message/send", "message/stream", "tasks/resubscribe",
     "agent/getAuthenticatedExtendedCard",
 ];
+const STATUS_LANE: u64 = 0;
 const ROLES: [&str; 4] = ["ROLE_USER", "ROLE_AGENT", "user", "agent"];
 
 /// A key means the same wherever it stands, so one table serves for messages, tasks, events and their wrappers.
@@ -63,11 +64,11 @@ static OBJECT: &Members = &[
     ("message", objects),
     ("task", objects),
     ("tasks", objects),
-    ("status", objects),
+    ("status", status),
     ("status_update", objects),
     ("artifact_update", objects),
     ("history", |reader, messages, at| objects(reader, messages, TextContext { age: Age::History, ..at })),
-    ("role", |reader, role, at| reader.scan_unless(role, at, |role| ROLES.contains(&role))),
+    ("role", role),
     ("parts", parts),
     // Over REST, 0.3 has a message's parts under this name.
     ("content", parts),
@@ -197,7 +198,32 @@ fn lane_of(artifact: Value<'_>) -> u64 {
     number_for(artifact.text("artifact_id"))
 }
 
+/// Many agents stream their answer as the messages of a task that is still working.
+fn status(reader: &mut Reader, status: Value<'_>, at: TextContext) {
+    if !reader.is_streaming() || !status.is_object() || has_stopped(status) {
+        return objects(reader, status, at);
+    }
+    let message: &Members = &[("message", |reader, message, at| {
+        reader.walk(
+            message,
+            at,
+            &[("parts", status_parts), ("content", status_parts), ("role", role), ("metadata", data)],
+        );
+    })];
+    reader.walk(status, at, message);
+}
+
+fn status_parts(reader: &mut Reader, all: Value<'_>, at: TextContext) {
+    parts(reader, all, reader.lane(at, STATUS_LANE));
+}
+
+fn role(reader: &mut Reader, role: Value<'_>, at: TextContext) {
+    reader.scan_unless(role, at, |role| ROLES.contains(&role));
+}
+
 fn artifact_chunk(reader: &mut Reader, artifact: Value<'_>, at: TextContext) {
+    // The status before it was only a note, whose tail must not hold the artifact up.
+    reader.found.closes.add(STATUS_LANE);
     reader.walk(artifact, reader.lane(at, lane_of(artifact)), ARTIFACT);
 }
 

@@ -2,6 +2,8 @@
 
 use super::api::Api;
 use super::client_error::Dialect;
+use super::extraction::Field;
+use super::origin::Seal;
 use super::reader::{Reader, Visit};
 use super::text_context::TextContext;
 use crate::json::Value;
@@ -58,6 +60,13 @@ impl Format {
     /// Whether a request makes a tool or an agent act, where another only asks a model for text.
     pub(crate) fn is_action(&self) -> bool {
         self.is_json_rpc() || self.api == Api::A2aRest
+    }
+
+    /// Whether a fragment may be its text's last for long, with no event to say so. That holds for an agent's words and
+    /// for the transcripts of speech, which can't be edited or are the user's.
+    pub(crate) fn leaves_open(&self, field: &Field) -> bool {
+        let is_transcript = field.segment.kind == Kind::User || field.origin.seal == Seal::Fixed;
+        is_transcript || matches!(self.api, Api::A2aRpc | Api::A2aRest)
     }
 
     pub(super) fn read_request(&self, reader: &mut Reader, body: Value<'_>) {

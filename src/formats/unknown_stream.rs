@@ -13,11 +13,17 @@ use crate::json::{self, Document, Value, View, same_key};
 #[rustfmt::skip]
 const LABEL_KEYS: &[&str] = &[
     "type", "event", "event_type", "kind", "object", "model", "role", "status", "state", "method", "jsonrpc",
-    "version", "finish_reason", "created", "time", "timestamp", "p", "obfuscation", "op",
+    "version", "finish_reason", "created", "time", "timestamp", "ts", "p", "obfuscation", "op",
 ];
 const ID_KEY_ENDINGS: &[&str] = &["_id", "-id", "Id", "ID", "uuid", "_at", "At", "fingerprint", "_ids"];
 /// Keys that say who is writing, where several writers take turns on one path.
 const WRITER_KEYS: &[&str] = &["name", "run_id", "node_id", "path", "from_variable_selector"];
+/// The types of events that report on the work, and whose text must not be spliced into the answer's.
+#[rustfmt::skip]
+const SIDE_TYPES: &[&str] =
+    &["debug", "heartbeat", "info", "keepalive", "log", "metadata", "ping", "progress", "source", "sources", "status", "step"];
+/// An object with one of these keys is a message or a source, and the next one in its array does not continue it.
+const ITEM_KEYS: &[&str] = &["role", "title", "url"];
 /// Keys under which an array has one token after another. In any other, each position has a meaning of its own.
 const TOKEN_LIST_KEYS: &[&str] = &["tokens", "deltas", "chunks", "pieces"];
 /// Keys under which a server spells the text out again, with the tokens that the model did not choose.
@@ -51,7 +57,8 @@ fn read_value(reader: &mut Reader, value: Value<'_>, at: TextContext, position: 
     } else if value.is_array() {
         let is_tuple = !position.is_token_list && value.items().nth(LONGEST_TUPLE).is_none();
         for (nth, item) in value.items().enumerate() {
-            let has_own_meaning = is_tuple && !item.is_object();
+            let is_one_of_several = value.items().nth(1).is_some() && item.has_any(ITEM_KEYS);
+            let has_own_meaning = is_tuple && (!item.is_object() || is_one_of_several);
             let path = if has_own_meaning { number_for((position.path, nth)) } else { position.path };
             read_value(reader, item, at, Position { path, ..position });
         }
@@ -72,6 +79,12 @@ fn read_object(reader: &mut Reader, object: Value<'_>, at: TextContext, mut posi
             writer
         };
         position.path = number_for((position.path, writer));
+    }
+    for key in ["type", "event"] {
+        let name = object.text(key);
+        if SIDE_TYPES.iter().any(|side| same_key(&name, side)) {
+            position.path = number_for((position.path, name));
+        }
     }
     reader.each_member(object, |reader, key, member| {
         let name = key.as_str().unwrap_or_default();
@@ -112,8 +125,8 @@ fn read_string(reader: &mut Reader, value: Value<'_>, text: &str, at: TextContex
         reader.found.has_media = true;
         return;
     }
-    // A cursor behind the text so far would keep the next event from continuing it.
-    let text_so_far = text.trim_end_matches(['▌', '▍', '▊', '▋', '█']);
+    // A cursor or half a character behind the text so far would keep the next event from continuing it.
+    let text_so_far = text.trim_end_matches(['▌', '▍', '▊', '▋', '█', char::REPLACEMENT_CHARACTER]);
     let at = reader.lane(at, position.index).slot(position.path).prose();
     if text_so_far.len() == text.len() || text_so_far.is_empty() {
         reader.text(value, at);

@@ -31,6 +31,6 @@ impl Search {
 /// Splits a frame into the array's own punctuation and the element.
 pub(super) fn element(frame: &[u8]) -> (&[u8], &[u8]) {
     frame.split_at(
-        frame.iter().take_while(|byte| byte.is_ascii_whitespace() || b"[,]\0".contains(byte)).count(),
+        frame.iter().take_while(|byte| byte.is_ascii_whitespace() || b"[,]\0\x1e".contains(byte)).count(),
     )
 }

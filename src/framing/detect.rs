@@ -1,7 +1,7 @@
 //! Tells a reply's framing from its first bytes. The content type only settles what they leave open.
 
 use super::charset::UTF8_MARK;
-use super::{Framing, array};
+use super::{Framing, RECORD_SEPARATOR, array};
 
 /// How far into a body that opens like an SSE comment or id its first `data:` line may be.
 const FIRST_DATA_LINE_WITHIN: usize = 4096;
@@ -20,6 +20,8 @@ pub enum Detected {
 /// Asked again as more bytes arrive, it looks at each byte once.
 pub struct Detector {
     labelled: Framing,
+    /// Whether the request has asked for a stream.
+    pub expects_stream: bool,
     /// How much white space the body is known to open with.
     leading_space: usize,
     first_object: array::Search,
@@ -48,6 +50,7 @@ impl Detector {
     pub fn new(labelled: Framing) -> Self {
         Self {
             labelled,
+            expects_stream: false,
             leading_space: 0,
             first_object: array::Search::default(),
             after_first_object: None,
@@ -80,6 +83,7 @@ impl Detector {
             ([], _) => return None,
             ([b'{', ..], _) => self.detect_json(text)?,
             ([b'[', ..], _) => self.detect_array(text)?,
+            ([RECORD_SEPARATOR, ..], _) => Framing::Ndjson,
             ([0, ..], Framing::AwsEventStream) => Framing::AwsEventStream,
             ([0, ..], _) if is_aws_prelude(body.first_chunk()?) => Framing::AwsEventStream,
             ([0, ..], _) => self.labelled,
@@ -88,11 +92,11 @@ impl Detector {
         Some(Detected::Framed(framing))
     }
 
-    /// An array of objects is a stream if one was announced, or if its first element has the key of a chunk.
+    /// An array of objects is a stream if one was asked for or announced, or if its first element has the key of a chunk.
     fn detect_array(&self, text: &[u8]) -> Option<Framing> {
         let start = &text[..text.len().min(ARRAY_OPENING)];
         let opening: Vec<u8> = start.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
-        let streams: &[&[u8]] = if self.labelled == Framing::Whole {
+        let streams: &[&[u8]] = if self.labelled == Framing::Whole && !self.expects_stream {
             &[br#"[{"candidates""#, br#"[{"choices""#]
         } else {
             &[b"[{"]
@@ -114,7 +118,9 @@ impl Detector {
         }
         let gap = self.after_first_object.as_mut()?;
         // vLLM's demo server puts a NUL between its objects. In UTF-16 there is one after the opening brace too.
-        let is_separator = |byte: &&u8| byte.is_ascii_whitespace() || **byte == 0 && text.get(1) != Some(&0);
+        let is_separator = |byte: &&u8| {
+            byte.is_ascii_whitespace() || **byte == RECORD_SEPARATOR || **byte == 0 && text.get(1) != Some(&0)
+        };
         let next = &text[gap.end + text[gap.end..].iter().take_while(is_separator).count()..];
         gap.has_line_break |= text[gap.end..text.len() - next.len()].contains(&b'\n');
         gap.end = text.len() - next.len();
@@ -127,6 +133,8 @@ impl Detector {
             [b'{', ..] if !gap.has_line_break && text[gap.end - 1] == b' ' => Some(Framing::Whole),
             // Objects that simply follow one another are cut like the elements of an array.
             [b'{', ..] => Some(Framing::JsonArray),
+            _ if is_line && next.starts_with(b"data:") => Some(Framing::Sse),
+            _ if is_line && b"data:".starts_with(next) => None,
             _ => Some(Framing::Whole),
         }
     }

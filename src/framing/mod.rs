@@ -14,6 +14,9 @@ use std::borrow::Cow;
 
 use crate::refusal::Refusal;
 
+/// JSON text sequences (RFC 7464) put this before each document, and SignalR after each.
+const RECORD_SEPARATOR: u8 = 0x1e;
+
 /// How a reply is cut into documents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
@@ -47,7 +50,13 @@ impl Framing {
         match media_type(content_type).as_str() {
             "text/event-stream" => Self::Sse,
             "application/vnd.amazon.eventstream" => Self::AwsEventStream,
-            other if ["ndjson", "jsonl", "jsonlines"].iter().any(|end| other.ends_with(end)) => Self::Ndjson,
+            other
+                if ["ndjson", "jsonl", "jsonlines", "json-seq", "stream+json"]
+                    .iter()
+                    .any(|end| other.ends_with(end)) =>
+            {
+                Self::Ndjson
+            }
             _ => Self::Whole,
         }
     }
@@ -57,7 +66,7 @@ impl Framing {
             Self::Sse => return Ok(sse::open(frame)),
             Self::AwsEventStream => return aws::open(frame),
             Self::Whole => charset::decode(frame),
-            Self::Ndjson => charset::decode_utf8(frame),
+            Self::Ndjson => charset::decode_utf8(frame.strip_prefix(&[RECORD_SEPARATOR]).unwrap_or(frame)),
             Self::JsonArray => charset::decode_utf8(array::element(frame).1),
         };
         Ok(Contents { payload: Some(payload).filter(|text| !text.trim().is_empty()), ..Contents::default() })
@@ -68,6 +77,9 @@ impl Framing {
         match self {
             Self::Sse => Ok(sse::rewrite(frame, payload)),
             Self::AwsEventStream => aws::rewrite(frame, payload),
+            Self::Ndjson if frame.starts_with(&[RECORD_SEPARATOR]) => {
+                Ok([&frame[..1], payload.as_bytes()].concat())
+            }
             Self::Whole | Self::Ndjson => Ok(payload.into()),
             Self::JsonArray => Ok([array::element(frame).0, payload.as_bytes()].concat()),
         }
@@ -191,7 +203,13 @@ mod tests {
     #[test]
     fn chunk_borders_do_not_matter() {
         let aws = [aws::event("a", "\"é\""), aws::event("b", "2")].concat();
-        let streams: [(Framing, &[u8], &[&str]); 4] = [
+        let streams: [(Framing, &[u8], &[&str]); 6] = [
+            (
+                Framing::Sse,
+                b": ping\n\ndata: {}\nevent: a\ndata: {\"a\":1}\n{\"b\":2}\ndata: [DONE]\n",
+                &["{}", r#"{"a":1}"#, r#"{"b":2}"#],
+            ),
+            (Framing::Ndjson, b"\x1e1\n\x1e2\n", &["1\n", "2\n"]),
             (
                 Framing::Sse,
                 "\u{feff}data: é\r\ndata:b\r\n\r\n: ping\n\ndata: c\r\rdata: d".as_bytes(),

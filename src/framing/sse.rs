@@ -1,14 +1,20 @@
 //! Server-sent events.
 
 use std::borrow::Cow;
+use std::ops::Range;
+
+use serde::de::IgnoredAny;
 
 use super::{Contents, charset};
 
-/// Finds the blank line that ends an event.
+/// Finds where an event ends: at a blank line, or where a server has left that out between two JSON objects.
 #[derive(Debug, Default)]
 pub(super) struct Search {
     searched: usize,
     line_start: usize,
+    data_lines: usize,
+    /// The first data line, with its line end.
+    first_data: Range<usize>,
 }
 
 impl Search {
@@ -31,9 +37,29 @@ impl Search {
             if at == self.line_start {
                 return Some(std::mem::take(self).searched);
             }
+            if let Some(value) = data(&bytes[self.line_start..at]) {
+                self.data_lines += 1;
+                if self.data_lines == 1 {
+                    self.first_data = self.line_start..self.searched;
+                } else if self.data_lines == 2
+                    && starts_event(value)
+                    && has_object(&bytes[self.first_data.clone()])
+                {
+                    return Some(std::mem::take(self).first_data.end);
+                }
+            }
             self.line_start = self.searched;
         }
     }
+}
+
+fn starts_event(data: &[u8]) -> bool {
+    data.starts_with(b"{") || data.trim_ascii() == b"[DONE]"
+}
+
+fn has_object(line: &[u8]) -> bool {
+    data(line.trim_ascii_end())
+        .is_some_and(|data| data.starts_with(b"{") && serde_json::from_slice::<IgnoredAny>(data).is_ok())
 }
 
 pub(super) fn open(frame: &[u8]) -> Contents<'_> {
@@ -73,7 +99,8 @@ pub(super) fn rewrite(frame: &[u8], payload: &str) -> Vec<u8> {
             continue;
         };
         if let Some(payload) = payload.take() {
-            let field = if line.contains(&b':') { &line[..line.len() - old.len()] } else { b"data:" };
+            let keeps_field = line.contains(&b':') && (old.len() < line.len() || !payload.contains('\n'));
+            let field = if keeps_field { &line[..line.len() - old.len()] } else { b"data:" };
             rewritten
                 .extend(field.iter().chain(payload.replace('\n', "\ndata: ").as_bytes()).chain(line_end));
         }
@@ -89,8 +116,9 @@ pub fn id_lines(frame: &[u8]) -> Vec<u8> {
 
 /// Whether the event's data is white space, beyond the one space that follows a field's name.
 pub(crate) fn has_blank_data(frame: &[u8]) -> bool {
-    let mut all = lines(frame).filter_map(data);
-    all.next().is_some_and(|first| !first.is_empty() || all.next().is_some())
+    let all: Vec<_> = lines(frame).filter_map(data).collect();
+    let has_characters = all.len() > 1 || all.iter().any(|data| !data.is_empty());
+    has_characters && all.iter().all(|data| data.trim_ascii().is_empty())
 }
 
 /// For a stream that is read line by line: whether this is an event's name or id, a keep-alive or the end.
@@ -109,6 +137,10 @@ fn lines(frame: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 fn data(line: &[u8]) -> Option<&[u8]> {
+    // Some servers mix lines of bare JSON with their events, for clients that read line by line.
+    if line.starts_with(b"{\"") && line.ends_with(b"}") {
+        return Some(line);
+    }
     match line.strip_prefix(charset::UTF8_MARK).unwrap_or(line).strip_prefix(b"data")? {
         [b':', b' ', value @ ..] | [b':', value @ ..] => Some(value),
         [] => Some(&[]),

@@ -31,10 +31,12 @@ pub fn framing(input: &[u8]) {
         let rewritten = framing.rewrite(frame, other).unwrap();
         assert_eq!(framing.open(&rewritten).unwrap().payload.as_deref(), Some(other));
     }
-    let Some(text) = std::str::from_utf8(&stream).ok().filter(|text| !text.contains('\u{feff}')) else {
+    let Some(text) = std::str::from_utf8(&stream).ok().filter(|text| !text.contains(['\u{feff}', '\x1e']))
+    else {
         return;
     };
     match framing {
+        Framing::Sse if is_loose_sse(text) => {}
         Framing::Sse => assert_eq!(payloads, sse_data(text)),
         Framing::Ndjson => {
             assert_eq!(
@@ -102,4 +104,13 @@ fn sse_data(stream: &str) -> Vec<String> {
         values.map(|value| value.strip_prefix(' ').unwrap_or(value)).collect::<Vec<_>>().join("\n")
     };
     stream.split("\n\n").map(data).filter(|data| !matches!(data.trim(), "" | "[DONE]")).collect()
+}
+
+/// Whether the stream has lines of bare JSON or lacks blank lines, where we read more than the standard does.
+fn is_loose_sse(text: &str) -> bool {
+    let starts_with_object = |data: &String| {
+        data.split_once('\n').is_some_and(|(first, _)| first.starts_with('{') && crate::json::is_valid(first))
+    };
+    text.split(['\n', '\r']).any(|line| line.starts_with("{\""))
+        || sse_data(text).iter().any(starts_with_object)
 }

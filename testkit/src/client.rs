@@ -110,6 +110,7 @@ impl Call {
             received,
             trailers,
             broken: false,
+            opened: std::time::Instant::now(),
             _connection: connection,
         })
     }
@@ -163,6 +164,7 @@ pub struct Streaming {
     body: Option<Incoming>,
     trailers: HeaderMap,
     broken: bool,
+    opened: std::time::Instant,
     _connection: JoinSet<hyper::Result<()>>,
 }
 
@@ -170,6 +172,8 @@ impl Streaming {
     /// `None` at the end, clean or not. Safe to put under a timeout.
     pub async fn next_chunk(&mut self) -> Option<Bytes> {
         loop {
+            // Keep-alives would keep a stalled stream, and its test, going for good.
+            assert!(self.opened.elapsed() < PATIENCE * 5, "the reply does not end");
             let frame = timeout(PATIENCE, self.body.as_mut()?.frame()).await.expect("the reply has stalled");
             match frame.map(|frame| frame.map(Frame::into_data)) {
                 Some(Ok(Ok(data))) if data.is_empty() => {}

@@ -33,6 +33,8 @@ pub struct TextChannel {
     judged: usize,
     /// Where the tail of the judged text starts, and so where the next window does.
     tail_start: usize,
+    /// How long the text was when it last seemed to have ended. That much need not wait for what has come since.
+    paused_at: usize,
     mask: Mask,
     masker: FragmentMasker,
     /// Stretches that repeat the text from a later position, and so share its mask.
@@ -71,6 +73,7 @@ impl TextChannel {
             unscanned: 0,
             judged: 0,
             tail_start: 0,
+            paused_at: 0,
             mask: Vec::new(),
             masker: FragmentMasker::default(),
             copies: Vec::new(),
@@ -87,6 +90,11 @@ impl TextChannel {
         self.unscanned += fragment.chars().count();
         self.is_open = true;
         start..self.whole.text.len()
+    }
+
+    /// Ends a channel that no event ends. It may still go on.
+    pub fn pause(&mut self) {
+        (self.is_open, self.paused_at) = (false, self.whole.text.len());
     }
 
     /// Notes that the text at `copy` stands again at `original`.
@@ -156,7 +164,7 @@ impl TextChannel {
     /// Whether the text up to `end` may leave.
     pub fn is_settled(&self, end: usize) -> bool {
         let is_complete = !self.is_open && self.judged == self.whole.text.len();
-        is_complete || end <= self.tail_start
+        is_complete || end <= self.tail_start || end <= self.paused_at.min(self.judged)
     }
 
     pub fn mask(&self) -> &[Range<usize>] {

@@ -14,6 +14,8 @@ const MOST_REPEATED_BYTES: usize = 128;
 const MOST_REPEATED_LABEL_BYTES: usize = 24;
 /// A channel has ended once this many events have added text elsewhere.
 const LEFT_BEHIND_AFTER: usize = 16;
+/// A channel of notes has fallen behind once each of the others has had this many strings for each of its own.
+const STRINGS_PER_NOTE: usize = 3;
 /// The mean length of strings below which they are tokens, and not whole messages.
 const LONGEST_TOKEN: usize = 16;
 /// How much longer than `max_wait` a model may pause in the middle of a sentence.
@@ -34,6 +36,8 @@ pub struct Continuation {
     grew_at: Instant,
     /// How many events have added text to other channels since.
     events_missed: usize,
+    /// The same since its first string.
+    all_events_missed: usize,
 }
 
 impl Continuation {
@@ -47,6 +51,7 @@ impl Continuation {
             short_snapshots: Vec::new(),
             grew_at: now,
             events_missed: 0,
+            all_events_missed: 0,
         }
     }
 
@@ -87,10 +92,29 @@ impl Continuation {
         self.latest.clone()
     }
 
+    /// Notes a fragment of a known format, which the channel has appended itself.
+    pub fn note_fragment(&mut self, span: Range<usize>, now: Instant) {
+        self.breaks += usize::from(!self.latest.is_empty());
+        (self.latest, self.grew_at, self.events_missed) = (span, now, 0);
+    }
+
     /// Notes an event that added text to other channels only. Returns whether this one has ended.
-    pub fn miss_event(&mut self) -> bool {
+    pub fn miss_event(&mut self, channel: &TextChannel, other_channels: usize) -> bool {
         self.events_missed += 1;
-        self.events_missed >= LEFT_BEHIND_AFTER
+        self.all_events_missed += 1;
+        // A note that comes now and then, such as "5%", would take most of the stream to fill its tail.
+        let strings = 1 + self.extensions + self.breaks + self.repeats;
+        let is_sparse =
+            self.all_events_missed >= LEFT_BEHIND_AFTER + strings * STRINGS_PER_NOTE * other_channels;
+        self.events_missed >= LEFT_BEHIND_AFTER || is_sparse && !self.has_running_text(channel)
+    }
+
+    /// Tokens have spaces between them and none inside. Scripts with no spaces get the benefit of the doubt.
+    fn has_running_text(&self, channel: &TextChannel) -> bool {
+        let text = &channel.whole.text;
+        let end = &text[text.floor_char_boundary(text.len().saturating_sub(MOST_REPEATED_BYTES))..];
+        let is_token = self.latest.len() < LONGEST_TOKEN && !text[self.latest.clone()].trim().contains(' ');
+        self.is_snapshot || is_token && (end.contains(' ') || !end.is_ascii())
     }
 
     /// When the channel counts as ended unless it grows.

@@ -56,6 +56,13 @@ impl ParsedFrame {
         }
     }
 
+    /// Whether this is JSON of no known API, with no file in it.
+    pub fn is_free_form(&self) -> bool {
+        let found = &self.extraction;
+        let has_file = found.has_media || !found.documents.is_empty();
+        self.format.is_some_and(Format::is_generic) && found.batch_line_id.is_none() && !has_file
+    }
+
     /// Sets aside the fields and documents that the policy does not scan, and says whether there were any. Such
     /// fields are dropped unless `has_placeholders`, and such documents count as media.
     pub fn keep_in_scope(

@@ -17,6 +17,8 @@ enum Shape {
     TwoChoices,
     WithClosingCopy,
     BetweenStatusNotes,
+    BetweenTypedNotes,
+    ConversationSoFar,
 }
 
 #[derive(Clone, Debug)]
@@ -30,7 +32,17 @@ struct Case {
 
 fn cases() -> impl Strategy<Value = Case> {
     use Shape::*;
-    let shapes = [Plain, Numbered, TextSoFar, AmongLabels, TwoChoices, WithClosingCopy, BetweenStatusNotes];
+    let shapes = [
+        Plain,
+        Numbered,
+        TextSoFar,
+        AmongLabels,
+        TwoChoices,
+        WithClosingCopy,
+        BetweenStatusNotes,
+        BetweenTypedNotes,
+        ConversationSoFar,
+    ];
     let token_sizes = prop::collection::vec(prop_oneof![1..7_usize, 5..40_usize], 1..5);
     let before = prop_oneof![Just(0), 0..900_usize];
     (prop::sample::select(shapes.to_vec()), before, token_sizes, any::<bool>(), timings(2)).prop_map(
@@ -88,6 +100,13 @@ impl Case {
                     events.push(json!({"index": 0, "text": token}));
                     events.push(json!({"index": 1, "text": other.collect::<String>()}));
                 }
+                Shape::BetweenTypedNotes => {
+                    events.extend((count % 9 == 8).then(|| json!({"type": "status", "text": "ok"})));
+                    events.push(json!({"type": "token", "text": token}));
+                }
+                Shape::ConversationSoFar => events.push(
+                    json!({"turns": [{"role": "user", "text": "When is high tide?"}, {"role": "bot", "text": so_far}]}),
+                ),
                 Shape::BetweenStatusNotes => {
                     events.extend((count % 9 == 0).then(|| json!({"note": format!("{}", count % 7)})));
                     events.push(json!({"text": token}));
@@ -108,9 +127,12 @@ impl Case {
             .lines()
             .filter_map(|line| serde_json::from_str::<Value>(line.trim_start_matches("data:")).ok());
         let is_first_choice = |event: &Value| !matches!(self.shape, Shape::TwoChoices) || event["index"] == 0;
+        let text_of = |event: Value| {
+            Some(event.pointer("/turns/1/text").unwrap_or(&event["text"]).as_str()?.to_owned())
+        };
         let mut texts =
-            events.filter(is_first_choice).filter_map(|event| Some(event["text"].as_str()?.to_owned()));
-        if matches!(self.shape, Shape::TextSoFar) {
+            events.filter(is_first_choice).filter(|event| event["type"] != "status").filter_map(text_of);
+        if matches!(self.shape, Shape::TextSoFar | Shape::ConversationSoFar) {
             texts.next_back().unwrap_or_default()
         } else {
             texts.collect()

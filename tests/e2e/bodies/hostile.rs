@@ -32,10 +32,13 @@ async fn json_that_parsers_disagree_on_is_refused_with_its_cause() {
         assert!(!post(&stack, body.clone()).await.assert_refused(400, cause).contains(BAD));
     }
     stack.assert_model_not_reached();
-    for (body, _) in bodies {
+    for (body, cause) in bodies {
         let reply = event_stream().chunk(format!("data: {}\n\n", body.replace('\n', " ")));
         let answer = streamed(&stack, Format::OpenAiChat, reply).await;
-        assert!(!answer.assert_refused(502, "unreadable_content").contains(BAD));
+        // Real servers send a key twice, and Python writes NaN, so such replies are read and judged.
+        let is_read = cause == "same key twice" || body.contains("NaN");
+        let (status, code) = if is_read { (403, "response_blocked") } else { (502, "unreadable_content") };
+        assert!(!answer.assert_refused(status, code).contains(BAD));
     }
     assert_recovered(&stack).await;
 }

@@ -161,3 +161,24 @@ async fn a_fetched_task_is_joined_and_push_credentials_stay_behind() {
     }
     assert!(was_scanned(&stack, "hooks.example") && !was_scanned(&stack, "s3cr3t"));
 }
+
+#[tokio::test]
+async fn status_messages_are_joined_and_a_silence_releases_an_artifact() {
+    let stack = Stack::builder().policy("{windows: {max_wait: 200ms}}").start().await;
+    let ask = || {
+        stack.post("/message:stream").json(&json!({"message": {"messageId": "m", "parts": [{"text": "Hi"}]}}))
+    };
+    let working = |text: &str| {
+        let message = json!({"messageId": "m", "role": "ROLE_AGENT", "parts": [{"text": text}]});
+        sse(
+            &json!({"statusUpdate": {"contextId": "c", "status": {"state": "TASK_STATE_WORKING", "message": message}}}),
+        )
+    };
+    stack.model.script(Reply::typed("text/event-stream").chunks([working(&BAD[..3]), working(&BAD[3..])]));
+    assert!(!ask().send().await.assert_refused(403, "blocked").contains(&BAD[..3]));
+
+    let artifact =
+        json!({"artifactUpdate": {"artifact": {"artifactId": "a", "parts": [{"text": "At noon."}]}}});
+    stack.model.script(Reply::typed("text/event-stream").chunk(sse(&artifact)).hang());
+    ask().open().await.read_until(|received| String::from_utf8_lossy(received).contains("At noon.")).await;
+}

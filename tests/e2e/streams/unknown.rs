@@ -226,3 +226,42 @@ async fn streamed_audio_is_media_and_is_not_billed() {
     assert_eq!(stack.service.decision(0).await["response"]["unscanned"], json!(["media"]));
     assert_eq!(stack.airs.scans().len(), 1);
 }
+
+#[tokio::test]
+async fn tokens_are_joined_in_loose_and_rare_framings() {
+    let stack = Stack::start().await;
+    type Frame = fn(&Value, &Value) -> String;
+    let framings: [(&str, Frame); 6] = [
+        ("text/event-stream", |a, b| format!(": ping\n\ndata: {a}\ndata: {b}\n")),
+        ("text/event-stream", |a, b| format!(": ping\n\n{a}\n{b}\n")),
+        ("text/plain", |a, b| format!("{{\"sources\":[]}}\ndata: {a}\n\ndata: {b}\n\n")),
+        ("application/json-seq", |a, b| format!("\x1e{a}\n\x1e{b}\n")),
+        ("text/plain", |a, b| format!("{a}\x1e{b}\x1e")),
+        ("application/json", |a, b| format!("[{a},{b}]")),
+    ];
+    for (content_type, frame) in framings {
+        for (end, is_clean) in [("ro b", true), (&BAD[3..], false)] {
+            let body = frame(&json!({"text": &BAD[..3]}), &json!({"text": end}));
+            stack.model.script(Reply::typed(content_type).chunk(body.clone()));
+            let answer = stack.post("/generate_stream").json(&json!({"inputs": "Hello"})).send().await;
+            if is_clean {
+                assert_eq!(answer.assert_ok().text(), body);
+            } else {
+                assert!(!answer.assert_refused(403, "response_blocked").contains(&BAD[..3]), "{body}");
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_note_that_comes_now_and_then_holds_nothing_up() {
+    let stack = Stack::builder().policy("{windows: {max_wait: 1h}}").start().await;
+    let mut events = Vec::new();
+    for (count, token) in deltas(&prose(1200), 4).into_iter().enumerate() {
+        events.extend((count % 10 == 0).then(|| sse(&json!({"progress": format!("{}%", count / 10)}))));
+        events.push(sse(&json!({"text": token})));
+    }
+    stack.model.script(Reply::typed("text/event-stream").chunks(events).hang());
+    let mut stream = stack.post("/generate_stream").json(&json!({"inputs": "Hello"})).open().await;
+    stream.read_until(|received| String::from_utf8_lossy(received).contains("\"20%\"")).await;
+}
