@@ -6,10 +6,11 @@ use std::ops::Range;
 
 use serde::de::IgnoredAny;
 
-use super::lexer::{Token, tokens};
+use super::lexer::{Token, Tokens, tokens};
 use super::unquote;
 use crate::refusal::{Code, Refusal};
 
+const LONG_STRING: u32 = 64;
 const MAX_DEPTH: usize = 128;
 /// Keeps the index of a body of tiny values near the size of the largest body.
 const MAX_VALUES: usize = 4_000_000;
@@ -59,10 +60,18 @@ impl<'a> Document<'a> {
 
     fn new(source: &'a str, numbers: Numbers) -> Result<Self, Refusal> {
         u32::try_from(source.len()).map_err(|_| Code::TooLarge)?;
-        // A syntax error names its place and never quotes the text.
-        serde_json::from_str::<IgnoredAny>(source)
-            .map_err(|error| Refusal::unreadable(format!("the body is not valid JSON ({error})")))?;
-        let mut document = Self { source, nodes: index(source, numbers)?, has_duplicate_keys: false };
+        let mut tokens = tokens(source);
+        let nodes = index(source, &mut tokens, numbers);
+        let is_valid = match &nodes {
+            Ok(nodes) if !tokens.has_invalid_string => super::is_valid(&without_long_strings(source, nodes)),
+            _ => false,
+        };
+        if !is_valid {
+            // A syntax error names its place and never quotes the text.
+            serde_json::from_str::<IgnoredAny>(source)
+                .map_err(|error| Refusal::unreadable(format!("the body is not valid JSON ({error})")))?;
+        }
+        let mut document = Self { source, nodes: nodes?, has_duplicate_keys: false };
         document.has_duplicate_keys = document.finds_duplicate_keys();
         Ok(document)
     }
@@ -82,11 +91,25 @@ impl<'a> Document<'a> {
     }
 }
 
-fn index(source: &str, numbers: Numbers) -> Result<Vec<Node>, Refusal> {
+/// The lexer has checked the contents of the strings, which are most of a body, so serde_json need only see the rest.
+fn without_long_strings<'a>(source: &'a str, nodes: &[Node]) -> Cow<'a, str> {
+    let (mut rest, mut copied) = (String::new(), 0);
+    for node in nodes.iter().filter(|node| node.end - node.start >= LONG_STRING) {
+        let (start, end) = (node.start as usize, node.end as usize);
+        // The last token may be a string that never closes.
+        if source.as_bytes()[start] == b'"' && end < source.len() {
+            rest.push_str(&source[copied..=start]);
+            copied = end - 1;
+        }
+    }
+    if copied == 0 { source.into() } else { (rest + &source[copied..]).into() }
+}
+
+fn index(source: &str, tokens: &mut Tokens<'_>, numbers: Numbers) -> Result<Vec<Node>, Refusal> {
     let mut nodes: Vec<Node> = Vec::with_capacity(64);
     let mut open = Vec::new();
     let mut is_number = false;
-    for (token, span) in tokens(source) {
+    for (token, span) in tokens {
         if matches!(token, Token::Separator | Token::Space) {
             continue;
         }
@@ -290,6 +313,21 @@ mod tests {
         let rows: Vec<_> = document.root().items().collect();
         assert_eq!((document.nodes.len(), rows[0].source().len()), (7, 5003));
         assert_eq!(rows[1].items().map(Value::source).collect::<Vec<_>>(), ["2", "\"a\"", "3"]);
+    }
+
+    #[test]
+    fn long_strings_are_checked_as_strictly_as_serde_json_does() {
+        let pieces =
+            ["\\", "\"", "u", "00e9", "d83d", "n", "x", "\n", "\u{1f}", "\u{7f}", "é", " ", "\",\"", "\"]"];
+        let (mut random, mut valid) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..20_000 {
+            let odd: String = (0..random.usize(..5)).map(|_| pieces[random.usize(..pieces.len())]).collect();
+            let (before, after) = ("a".repeat(random.usize(60..100)), "b".repeat(random.usize(..20)));
+            let source = format!("[\"{before}{odd}{after}{}", ["\"]", "\"", ""][random.usize(..3)]);
+            assert_eq!(Document::parse(&source).is_ok(), crate::json::is_valid(&source), "{source}");
+            valid += usize::from(crate::json::is_valid(&source));
+        }
+        assert!(valid > 1000);
     }
 
     #[test]

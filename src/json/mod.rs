@@ -1,11 +1,12 @@
 //! JSON with positions, so that a mask can be spliced into the original bytes.
 //!
-//! serde_json decides what is valid. It can't say where a value lies, which is what this module adds.
+//! serde_json decides what is valid, except inside long strings. It can't say where a value lies, which is what this module adds.
 
 mod document;
 mod fragments;
 mod lexer;
 mod rewrite;
+mod specials;
 mod text;
 
 use std::ops::Range;

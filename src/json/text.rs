@@ -6,6 +6,7 @@ use std::ops::Range;
 use serde::de::IgnoredAny;
 
 use super::lexer::{Token, tokens};
+use super::specials::specials;
 
 /// How many layers of JSON inside strings are decoded.
 const MAX_LAYERS: usize = 4;
@@ -100,14 +101,13 @@ pub fn quote(text: &str) -> String {
 
 /// Decodes what stands between a string's quotes. A lone surrogate becomes U+FFFD; a broken escape stays.
 pub fn unquote(content: &str) -> Cow<'_, str> {
-    let mut backslashes = memchr::memchr_iter(b'\\', content.as_bytes()).peekable();
-    if backslashes.peek().is_none() {
+    if !content.as_bytes().contains(&b'\\') {
         return Cow::Borrowed(content);
     }
     let (mut decoded, mut copied) = (String::with_capacity(content.len()), 0);
-    for at in backslashes {
-        // This one was part of the escape before it.
-        if at < copied {
+    for at in specials(content.as_bytes()) {
+        // A backslash may have been part of the escape before it.
+        if at < copied || content.as_bytes()[at] != b'\\' {
             continue;
         }
         decoded.push_str(&content[copied..at]);
@@ -118,6 +118,7 @@ pub fn unquote(content: &str) -> Cow<'_, str> {
     Cow::Owned(decoded + &content[copied..])
 }
 
+#[inline]
 fn escape(text: &str) -> Option<(char, usize)> {
     let unit = |at: usize| {
         let digits = text.get(at..at + 6)?.strip_prefix("\\u").filter(|digits| !digits.starts_with('+'))?;
