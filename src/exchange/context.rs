@@ -150,7 +150,7 @@ impl<'a> RequestContext<'a> {
             asks_for_stream: false,
             asks_for_choices: false,
             streams_json_array: lower_path.ends_with(":streamgeneratecontent"),
-            path_names_stream: lower_path.rsplit('/').next().is_some_and(|name| name.contains("stream")),
+            path_names_stream: names_stream(&lower_path),
             asks_for_file: headers.get(":method") == "GET"
                 && FILE_PATHS
                     .iter()
@@ -213,6 +213,14 @@ impl<'a> RequestContext<'a> {
             caller.session_id = derived.unwrap_or_else(|| caller.request_id.clone());
         }
     }
+}
+
+/// Whether a path ends like `/generate_stream` or `:streamAnswer`, and not like `/upstream`.
+fn names_stream(path: &str) -> bool {
+    let name = path.rsplit('/').next().unwrap_or_default();
+    name.contains(":stream")
+        || name.contains("streaming")
+        || name.split(['_', '-']).any(|word| word == "stream")
 }
 
 /// Stays the same from turn to turn, because a conversation's opening does. It is keyed, or a reader of the audit log

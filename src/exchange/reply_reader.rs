@@ -220,7 +220,10 @@ impl ReplyReader {
         if syntax == Syntax::Text && !self.cutter.is_raw_text() && payload.contains("\\u") {
             // Broken JSON may still be read by a lenient client, so its escapes must hide nothing.
             let mut text = json::view(payload.into(), Leniency::Truncated).text;
-            if text == payload {
+            // Socket.IO puts a number before its JSON.
+            if text == payload
+                && payload.trim_start_matches(|first: char| first.is_ascii_digit()).starts_with("[\"")
+            {
                 text = json::with_unicode_escapes_decoded(payload);
             }
             for field in extraction.fields.iter_mut().filter(|field| field.segment.text != text) {

@@ -26,16 +26,6 @@ pub struct Detector {
     leading_space: usize,
     first_object: array::Search,
     after_first_object: Option<Gap>,
-    /// For a body that opens with an SSE field.
-    first_event: Option<FirstEvent>,
-}
-
-#[derive(Default)]
-struct FirstEvent {
-    searched: usize,
-    line_start: usize,
-    /// Whether a line so far has a whole JSON object as its data.
-    has_object: bool,
 }
 
 /// The white space behind a body's first JSON object.
@@ -54,7 +44,6 @@ impl Detector {
             leading_space: 0,
             first_object: array::Search::default(),
             after_first_object: None,
-            first_event: None,
         }
     }
 
@@ -64,12 +53,8 @@ impl Detector {
         if !has_ended || detected.is_some() {
             return detected;
         }
-        Some(Detected::Framed(match (&self.after_first_object, &self.first_event) {
-            // A single JSON object is one document, whatever it was announced as.
-            (Some(_), _) => Framing::Whole,
-            (_, Some(_)) => Framing::Sse,
-            (None, None) => self.labelled,
-        }))
+        // A single JSON object is one document, whatever it was announced as.
+        Some(Detected::Framed(if self.after_first_object.is_some() { Framing::Whole } else { self.labelled }))
     }
 
     fn detect_so_far(&mut self, body: &[u8]) -> Option<Detected> {
@@ -139,10 +124,10 @@ impl Detector {
         }
     }
 
-    fn detect_lines(&mut self, text: &[u8]) -> Option<Detected> {
+    fn detect_lines(&self, text: &[u8]) -> Option<Detected> {
         let opens_with = |fields: &[&[u8]]| fields.iter().any(|field| text.starts_with(field));
         if opens_with(&[b"data:", b"event:"]) {
-            return self.detect_events(text).map(Detected::Framed);
+            return Some(Detected::Framed(Framing::Sse));
         }
         // The data stream of Vercel's AI SDK has lines such as `0:"Hello"`.
         if matches!(text, [b'0'..=b'9' | b'a'..=b'z', b':', b'"' | b'{' | b'[', ..]) {
@@ -166,30 +151,6 @@ impl Detector {
             labelled => Some(Detected::Framed(labelled)),
         }
     }
-
-    /// Some servers leave out the blank line between events, and their clients read line by line.
-    fn detect_events(&mut self, text: &[u8]) -> Option<Framing> {
-        let event = self.first_event.get_or_insert_default();
-        loop {
-            let Some(length) = memchr::memchr2(b'\n', b'\r', &text[event.searched..]) else {
-                event.searched = text.len();
-                return None;
-            };
-            let end = event.searched + length;
-            // The other half of a CRLF may be in the next chunk.
-            let next = if text[end] == b'\r' && *text.get(end + 1)? == b'\n' { end + 2 } else { end + 1 };
-            let line = &text[event.line_start..end];
-            let data = line.strip_prefix(b"data:").unwrap_or_default().trim_ascii();
-            if line.is_empty() {
-                return Some(Framing::Sse);
-            }
-            if event.has_object && data.starts_with(b"{") {
-                return Some(Framing::Ndjson);
-            }
-            event.has_object |= data.starts_with(b"{") && data.ends_with(b"}");
-            (event.searched, event.line_start) = (next, next);
-        }
-    }
 }
 
 fn is_aws_prelude(prelude: &[u8; AWS_PRELUDE]) -> bool {
@@ -208,7 +169,7 @@ mod tests {
     fn the_bytes_decide_wherever_they_are_cut() {
         let aws = crate::framing::aws::event("chunk", "{}");
         let cases: [(Framing, &[u8], Framing); 20] = [
-            (Sse, b"event: a\r\ndata: {}\r\nevent: a\r\ndata: {}\r\n", Ndjson),
+            (Sse, b"event: a\r\ndata: {}\r\nevent: a\r\ndata: {}\r\n", Sse),
             (Whole, b"{\"a\":1}\0{\"a\":2}\0", JsonArray),
             (Sse, b"[ {}]", JsonArray),
             (Whole, b"[{\n  \"candidates\": []}]", JsonArray),

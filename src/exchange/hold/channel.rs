@@ -104,7 +104,8 @@ impl TextChannel {
 
     /// Whether a scan now would let some text go.
     pub fn gains_from_scan(&self, tail: Tail) -> bool {
-        self.unscanned > 0 && (!self.is_open || self.judged > 0 || self.unscanned > tail.characters)
+        let has_paused = !self.is_open || self.paused_at > self.judged;
+        self.unscanned > 0 && (has_paused || self.judged > 0 || self.unscanned > tail.characters)
     }
 
     /// The text that is not judged yet, behind the tail of what is.

@@ -18,6 +18,8 @@ const LEFT_BEHIND_AFTER: usize = 16;
 const STRINGS_PER_NOTE: usize = 3;
 /// The mean length of strings below which they are tokens, and not whole messages.
 const LONGEST_TOKEN: usize = 16;
+/// A shorter word with digits is not taken for the start of a card number or a key.
+const SHORTEST_VALUE: usize = 4;
 /// How much longer than `max_wait` a model may pause in the middle of a sentence.
 const MID_SENTENCE_PATIENCE: u32 = 4;
 
@@ -33,6 +35,7 @@ pub struct Continuation {
     is_snapshot: bool,
     /// Earlier strings with which the latest one begins, and that were too short to tell.
     short_snapshots: Vec<Range<usize>>,
+    is_of_known_format: bool,
     grew_at: Instant,
     /// How many events have added text to other channels since.
     events_missed: usize,
@@ -49,6 +52,7 @@ impl Continuation {
             breaks: 0,
             is_snapshot: false,
             short_snapshots: Vec::new(),
+            is_of_known_format: false,
             grew_at: now,
             events_missed: 0,
             all_events_missed: 0,
@@ -85,6 +89,7 @@ impl Continuation {
             None => {
                 (self.breaks, self.repeats, self.is_snapshot) = (self.breaks + 1, 0, false);
                 self.short_snapshots.clear();
+                self.separate_messages(string, channel);
                 self.latest = channel.append(string);
             }
         }
@@ -92,10 +97,13 @@ impl Continuation {
         self.latest.clone()
     }
 
-    /// Notes a fragment of a known format, which the channel has appended itself.
-    pub fn note_fragment(&mut self, span: Range<usize>, now: Instant) {
+    /// Like `add`, for a known format, whose fragments repeat nothing.
+    pub fn add_fragment(&mut self, string: &str, channel: &mut TextChannel, now: Instant) -> Range<usize> {
+        self.is_of_known_format = true;
         self.breaks += usize::from(!self.latest.is_empty());
-        (self.latest, self.grew_at, self.events_missed) = (span, now, 0);
+        self.separate_messages(string, channel);
+        (self.latest, self.grew_at, self.events_missed) = (channel.append(string), now, 0);
+        self.latest.clone()
     }
 
     /// Notes an event that added text to other channels only. Returns whether this one has ended.
@@ -121,8 +129,33 @@ impl Continuation {
     pub fn idle_at(&self, channel: &TextChannel, max_wait: Duration) -> Option<Instant> {
         let (text, strings) = (&channel.whole.text, 1 + self.extensions + self.breaks);
         let has_tokens = strings > 1 && text.len() < strings * LONGEST_TOKEN;
-        let is_mid_sentence = has_tokens && !text.trim_end().ends_with(['.', '!', '?', '。']);
+        let last_word = text.rsplit(char::is_whitespace).next().unwrap_or_default();
+        let may_end_in_a_value =
+            last_word.len() >= SHORTEST_VALUE && last_word.contains(|last: char| last.is_ascii_digit());
+        let is_mid_sentence = (has_tokens || may_end_in_a_value && self.is_of_known_format)
+            && !text.trim_end().ends_with(['.', '!', '?', '。']);
         self.grew_at.checked_add(if is_mid_sentence { max_wait * MID_SENTENCE_PATIENCE } else { max_wait })
+    }
+
+    /// Where whole messages follow one another with no space, the last word of one must not run into the next.
+    fn separate_messages(&self, next: &str, channel: &mut TextChannel) {
+        let latest = &channel.whole.text[self.latest.clone()];
+        let word = next.split([' ', ':', ',', '.', '!']).next().unwrap_or_default().as_bytes();
+        let is_word =
+            word.len() >= 2 && word[0].is_ascii_alphabetic() && word[1..].iter().all(u8::is_ascii_lowercase);
+        let begins_anew = is_word
+            && match latest.as_bytes().last() {
+                Some(last) if last.is_ascii_digit() => true,
+                Some(last) => !last.is_ascii_whitespace() && word[0].is_ascii_uppercase(),
+                None => false,
+            };
+        if !begins_anew || !latest.trim().contains(' ') {
+            return;
+        }
+        if latest.ends_with(|last: char| last.is_ascii_alphanumeric()) {
+            channel.append("\n");
+        }
+        channel.pause();
     }
 
     fn append_beside_latest(&mut self, string: &str, channel: &mut TextChannel) {

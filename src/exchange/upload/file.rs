@@ -63,10 +63,10 @@ impl Frames {
         let is_labelled_text = label.is_text || label.is_prompt || label.is_batch;
         let is_gibberish =
             !bytes.contains(&0) && !is_document(&bytes) && charset::is_legacy_code_page(&bytes);
-        if is_labelled_text && is_gibberish {
+        if is_gibberish && (is_labelled_text || !bytes.iter().any(is_control)) {
             return Err(Refusal::unreadable("a text file seems to be in a legacy code page; send UTF-8"));
         }
-        let is_text = is_labelled_text || !is_gibberish && is_text(&bytes);
+        let is_text = is_labelled_text || is_text(&bytes);
         if is_document(&bytes) {
             let mut frame = ParsedFrame::without_text(Vec::new(), Framing::Whole, Exemption::Media);
             let origin = Origin::outside_document();
@@ -182,8 +182,11 @@ fn is_text(bytes: &[u8]) -> bool {
 }
 
 fn is_printable(bytes: &[u8]) -> bool {
-    let is_control = |byte: &u8| byte.is_ascii_control() && !byte.is_ascii_whitespace();
     !bytes.iter().any(is_control) && std::str::from_utf8(bytes).is_ok()
+}
+
+fn is_control(byte: &u8) -> bool {
+    byte.is_ascii_control() && !byte.is_ascii_whitespace()
 }
 
 fn is_text_type(content_type: &str) -> bool {

@@ -28,9 +28,10 @@ impl<'a> Findings<'a> {
         let is_window = segment.age == Age::Window;
         let mut findings = Self::default();
         let mut unfinished = None;
-        if patterns.secrets != Action::Off && !is_url_to_fetch(segment) {
+        if patterns.secrets != Action::Off {
             let keys = find::private_keys(text, segment.literals.as_deref().unwrap_or_default());
             let mut secrets = find::secrets(text, is_window);
+            secrets.retain(|span| !signs_url_to_fetch(segment, span.start));
             if is_window {
                 let token = find::unfinished_secret(text, &secrets);
                 unfinished = Some(keys.unfinished_from.map_or(token, |key| key.min(token)));
@@ -95,10 +96,13 @@ impl<'a> Findings<'a> {
     }
 }
 
-/// The address of an image or a file in a user's message is often signed, and the provider can't fetch it masked.
-fn is_url_to_fetch(segment: &Segment) -> bool {
-    let is_url = segment.text.starts_with("https://") && !segment.text.contains(char::is_whitespace);
-    segment.kind == Kind::User && !segment.prose && is_url
+/// The URL of an attached image or file is often signed, and the provider can't fetch it with its signature masked.
+fn signs_url_to_fetch(segment: &Segment, at: usize) -> bool {
+    const S3_PARAMETERS: [&str; 3] = ["X-Amz-Credential=", "X-Amz-Security-Token=", "AWSAccessKeyId="];
+    let before = &segment.text[..at];
+    let is_supabase_token = || before.ends_with("?token=") && before.contains("/object/sign/");
+    let is_signature = S3_PARAMETERS.iter().any(|name| before.ends_with(name)) || is_supabase_token();
+    is_signature && segment.kind == Kind::User && !segment.prose && before.starts_with("https://")
 }
 
 fn label_of(detector: &str) -> Label {

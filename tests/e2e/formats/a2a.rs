@@ -164,7 +164,7 @@ async fn a_fetched_task_is_joined_and_push_credentials_stay_behind() {
 
 #[tokio::test]
 async fn status_messages_are_joined_and_a_silence_releases_an_artifact() {
-    let stack = Stack::builder().policy("{windows: {max_wait: 200ms}}").start().await;
+    let stack = Stack::builder().policy("{profile: alert, patterns: {card: block}, custom_patterns: [{name: bad, regex: zorblax, action: block}], windows: {max_wait: 200ms}}").start().await;
     let ask = || {
         stack.post("/message:stream").json(&json!({"message": {"messageId": "m", "parts": [{"text": "Hi"}]}}))
     };
@@ -176,6 +176,10 @@ async fn status_messages_are_joined_and_a_silence_releases_an_artifact() {
     };
     stack.model.script(Reply::typed("text/event-stream").chunks([working(&BAD[..3]), working(&BAD[3..])]));
     assert!(!ask().send().await.assert_refused(403, "blocked").contains(&BAD[..3]));
+
+    let notes = [working(&format!("Charging card {}", PII.replace(' ', ""))), working("Done")];
+    stack.model.script(Reply::typed("text/event-stream").chunks(notes));
+    assert!(!ask().send().await.assert_refused(403, "blocked").contains("4111"));
 
     let artifact =
         json!({"artifactUpdate": {"artifact": {"artifactId": "a", "parts": [{"text": "At noon."}]}}});

@@ -45,14 +45,15 @@ impl Texts {
                     parts.push(part(self.add_unknown(channel, &field.segment.text, now, &mut growth)));
                 }
                 Channel::Text(channel) => {
-                    let span = self.channels.texts[channel].append(&field.segment.text);
+                    let text = &mut self.channels.texts[channel];
+                    let span = if frame.format.is_some_and(|format| format.leaves_open(&field)) {
+                        let continuation =
+                            self.continuations.entry(channel).or_insert_with(|| Continuation::new(now));
+                        continuation.add_fragment(&field.segment.text, text, now)
+                    } else {
+                        text.append(&field.segment.text)
+                    };
                     self.channel_bytes += span.len();
-                    if frame.format.is_some_and(|format| format.leaves_open(&field)) {
-                        self.continuations
-                            .entry(channel)
-                            .or_insert_with(|| Continuation::new(now))
-                            .note_fragment(span.clone(), now);
-                    }
                     growth.note(Channel::Text(channel), field.segment.prose.then_some(id.lane));
                     parts.push(part(Source::Fragment { channel, span }));
                 }

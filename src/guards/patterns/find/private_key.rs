@@ -15,8 +15,10 @@ const LONGEST_PREAMBLE: usize = 320;
 const SHORTEST_FIRST_LINE: usize = 16;
 const SHORTEST_LATER_LINE: usize = 40;
 
-/// What may stand between two lines of a key: quotes, line numbers, or the file name that grep puts first.
-const LONGEST_GAP: usize = 120;
+/// What may stand between two lines of a key: quotes, line numbers, or what a log puts around each line.
+const LONGEST_GAP: usize = 512;
+/// The same for a line that is too short to be sure of.
+const LONGEST_GAP_TO_SHORT_LINE: usize = 120;
 
 #[derive(Debug, Default)]
 pub struct PrivateKeys {
@@ -70,7 +72,8 @@ fn end_of_lines(text: &str, start: usize) -> usize {
         if line.start > end + LONGEST_GAP {
             break;
         }
-        if text[line.clone()].bytes().filter(u8::is_ascii_uppercase).count() * 5 >= line.len() {
+        let is_near = line.len() >= SHORTEST_LATER_LINE || line.start <= end + LONGEST_GAP_TO_SHORT_LINE;
+        if is_near && text[line.clone()].bytes().filter(u8::is_ascii_uppercase).count() * 5 >= line.len() {
             end = line.end;
         }
     }

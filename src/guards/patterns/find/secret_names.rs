@@ -10,8 +10,9 @@ const ENDINGS: [&str; 21] = [
 /// The name of an environment variable counts if it has one of these words, and none of the harmless ones.
 const SECRET_WORDS: [&str; 5] = ["KEY", "PASS", "PASSWORD", "SECRET", "TOKEN"];
 #[rustfmt::skip]
-const HARMLESS_WORDS: [&str; 14] = [
-    "ADDRESS", "ARN", "CACHE", "FILE", "FINGERPRINT", "GPG", "HASH", "ID", "PAGE", "PATH", "PUB", "PUBLIC", "SHA256", "URL",
+const HARMLESS_WORDS: [&str; 21] = [
+    "ADDRESS", "ARN", "CACHE", "FILE", "FINGERPRINT", "GPG", "HASH", "ID", "IDEMPOTENCY", "NAME", "OBJECT", "PAGE",
+    "PARTITION", "PATH", "PRIMARY", "PUB", "PUBLIC", "S3", "SHA256", "SORT", "URL",
 ];
 /// What code and YAML put between a name and its value, besides punctuation.
 const BETWEEN: [&str; 4] = [": str", ": string", ": &str", " value"];
@@ -22,17 +23,24 @@ pub fn is_named_as_secret(before: &str) -> bool {
         return false;
     }
     // A key in PEM is found whole by its armour.
-    if before.contains("KEY-----") {
+    if without_punctuation(before.trim_end()).ends_with("KEY-----") {
         return false;
     }
     let mut name = without_punctuation(before.strip_suffix(" is ").unwrap_or(before));
     if let Some(rest) = BETWEEN.iter().find_map(|between| name.strip_suffix(between)) {
         name = without_punctuation(rest.trim_end());
     }
+    // Only in code such as `getenv("API_KEY", "...")` does a comma follow a name. In a table it follows a value.
+    let between = &before[name.len()..];
+    let is_assigned =
+        between.contains(['=', ':']) || between.starts_with(['"', '\'']) && between.contains(", ");
+    if between.contains(',') && !is_assigned {
+        return false;
+    }
     let backwards =
         name.bytes().rev().filter(|byte| !b"_- ".contains(byte)).map(|byte| byte.to_ascii_lowercase());
     let ends_name = |ending: &&str| backwards.clone().take(ending.len()).eq(ending.bytes().rev());
-    ENDINGS.iter().any(ends_name) || is_secret_variable(name)
+    ENDINGS.iter().any(ends_name) || is_assigned && is_secret_variable(name)
 }
 
 fn without_punctuation(name: &str) -> &str {
@@ -42,6 +50,8 @@ fn without_punctuation(name: &str) -> &str {
 fn is_secret_variable(name: &str) -> bool {
     let rest = name.trim_end_matches(|letter: char| matches!(letter, 'A'..='Z' | '0'..='9' | '_'));
     let mut words = name[rest.len()..].split('_');
-    words.clone().any(|word| SECRET_WORDS.contains(&word))
+    // Test runners print this word before a test's name.
+    &name[rest.len()..] != "PASS"
+        && words.clone().any(|word| SECRET_WORDS.contains(&word))
         && !words.any(|word| HARMLESS_WORDS.contains(&word))
 }

@@ -321,17 +321,22 @@ fn secrets_are_found_under_the_names_that_settings_and_code_give_them() {
         "connect(user=name, password=secret) ?password=${PASSWORD} &password=".to_owned(),
         "docker-pullable://nginx:latest@sha256:0a1b scheme://[user[:password]@]host".to_owned(),
         "sk-ant-api03-your-key-here-replace-this-1234".to_owned(),
+        format!("--- PASS: {0}\nKEY `{0}` S3_KEY = \"{0}\" acme,basic,{0}", body(40)),
+        "&password=REDACTED;password=e.target.value".to_owned(),
+        format!("‹{}›\"\nAPI_KEY=‹{}›", pem("PRIVATE KEY", "\n"), body(40)),
     ]);
 }
 
 #[test]
 fn a_key_with_no_last_line_ends_with_its_base64() {
     let (first_line, rest) =
-        (format!("-----BEGIN {} KEY-----", "PRIVATE"), "Some ordinary words. ".repeat(20));
+        (format!("-----BEGIN {} KEY-----", "PRIVATE"), "Some ordinary words. ".repeat(40));
     assert_finds([
         format!("KEY = \"‹{first_line}\\n{}›...\"\n{rest}", body(40)),
         format!("‹{first_line}\n{0}\n{0}\nAb1=›\n{rest}‹{1}›", body(64), pem("PRIVATE KEY", "\n")),
     ]);
+    let logged = format!("\n{} {}", "time=12:00 level=info ".repeat(8), body(64));
+    assert_finds([format!("‹{first_line}{}›\n{rest}", logged.repeat(3))]);
     let text = format!("{first_line}\n{}\n{rest}", body(64));
     assert_eq!(private_keys(&text, &[]).unfinished_from, None);
 }

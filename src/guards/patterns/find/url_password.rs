@@ -9,8 +9,8 @@ use super::context::end_of_run;
 /// Its first letter is left out, since it comes in both cases.
 const PARAMETER: &str = "assword=";
 /// What manuals write in a password's place.
-const STAND_INS: [&str; 8] =
-    ["pass", "passwd", "password", "pw", "pwd", "your-password", "your_password", "yourpassword"];
+const STAND_INS: [&str; 9] =
+    ["pass", "passwd", "password", "pw", "pwd", "redacted", "your-password", "your_password", "yourpassword"];
 
 pub fn url_passwords(text: &str) -> impl Iterator<Item = Range<usize>> {
     let in_authorities = find_iter(text.as_bytes(), "://").filter_map(|at| in_authority(text, at + 3));
@@ -23,7 +23,10 @@ fn in_parameter(text: &str, at: usize) -> Option<Range<usize>> {
     }
     let start = at + PARAMETER.len();
     let end = end_of_run(text, start, |byte| byte.is_ascii_graphic() && !b"&;\"'`<>\\".contains(&byte));
-    (!is_stand_in(&text[start..end])).then_some(start..end)
+    let password = &text[start..end];
+    let is_code = password.contains('.')
+        && password.chars().all(|letter| letter.is_alphabetic() || "._()".contains(letter));
+    if is_code || is_stand_in(password) { None } else { Some(start..end) }
 }
 
 fn in_authority(text: &str, start: usize) -> Option<Range<usize>> {
