@@ -10,9 +10,9 @@ const ENDINGS: [&str; 21] = [
 /// The name of an environment variable counts if it has one of these words, and none of the harmless ones.
 const SECRET_WORDS: [&str; 5] = ["KEY", "PASS", "PASSWORD", "SECRET", "TOKEN"];
 #[rustfmt::skip]
-const HARMLESS_WORDS: [&str; 21] = [
-    "ADDRESS", "ARN", "CACHE", "FILE", "FINGERPRINT", "GPG", "HASH", "ID", "IDEMPOTENCY", "NAME", "OBJECT", "PAGE",
-    "PARTITION", "PATH", "PRIMARY", "PUB", "PUBLIC", "S3", "SHA256", "SORT", "URL",
+const HARMLESS_WORDS: [&str; 23] = [
+    "ADDRESS", "ARN", "CACHE", "FILE", "FINGERPRINT", "GPG", "HASH", "ID", "IDEMPOTENCY", "KMS", "NAME", "OBJECT",
+    "PAGE", "PARTITION", "PATH", "PRIMARY", "PUB", "PUBLIC", "S3", "SHA256", "SITE", "SORT", "URL",
 ];
 /// What code and YAML put between a name and its value, besides punctuation.
 const BETWEEN: [&str; 4] = [": str", ": string", ": &str", " value"];
