@@ -22,19 +22,20 @@ def reversible(mocks: Mocks, _: list[Gateway], report: Report) -> None:
 
 
 def _cost(mocks: Mocks, values: int) -> tuple[float, float]:
-    """The median time of an exchange whose answer repeats its prompt, and the peak memory."""
+    """The median time of an exchange whose answer repeats its prompt, and the first one's peak memory."""
     prompt = "\n".join(f"Write to customer.{n}@shop-{n % 97}.org today." for n in range(values))
     body = chat_body([{"role": "user", "content": prompt}])
     with mocks.running("--echo"), ours(mocks, POLICY) as gateway:
         assert gateway.guard
         gateway.chat(chat_body([{"role": "user", "content": "Write to warm.up@shop.org."}]))
-        idle, times = gateway.guard.resident_mb(), []
+        idle, times, peaks = gateway.guard.resident_mb(), [], []
         for _ in range(REPEATS):
             began = time.perf_counter()
             reply = gateway.chat(body)
             times.append((time.perf_counter() - began) * 1000)
+            peaks.append(gateway.guard.peak_mb())
             require(
                 json.loads(reply)["choices"][0]["message"]["content"] == prompt, "a value was not restored"
             )
         require('outcome="masked"' in fetch(gateway.admin, "GET", "/metrics"), "nothing was masked")
-        return median(times), gateway.guard.peak_mb() - idle
+        return median(times), peaks[0] - idle
