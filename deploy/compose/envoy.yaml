@@ -62,7 +62,6 @@ static_resources:
                         - source.address
                         # Envoy's releases differ in how they pass on a WebSocket's handshake.
                         - xds.node.user_agent_build_version.version.minor_number
-                        - xds.node.user_agent_build_version.version.patch
                       # Tells Envoy's own replies from the model's.
                       response_attributes: [response.code_details]
                       metadata_options:

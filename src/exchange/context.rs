@@ -69,7 +69,7 @@ pub struct RequestContext<'a> {
     pub asks_for_upgrade: bool,
     /// Set when the exchange is one turn on a WebSocket.
     pub turn: Option<TurnAudit>,
-    session_key: [u8; 32],
+    config: &'a Config,
 }
 
 /// When a turn in which all was allowed gets an audit line. Any other turn always does.
@@ -159,7 +159,7 @@ impl<'a> RequestContext<'a> {
             rpc_id: serde_json::Value::Null,
             carried: Carried::default(),
             turn: None,
-            session_key: config.session_key(),
+            config,
         }
     }
 
@@ -209,7 +209,8 @@ impl<'a> RequestContext<'a> {
             caller.model = Some(shortened(model));
         }
         if caller.session_id.is_empty() {
-            let derived = conversation.or_else(|| conversation_hash(&self.session_key, caller, segments));
+            let derived =
+                conversation.or_else(|| conversation_hash(&self.config.session_key(), caller, segments));
             caller.session_id = derived.unwrap_or_else(|| caller.request_id.clone());
         }
     }

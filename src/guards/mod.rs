@@ -53,11 +53,17 @@ impl Guards {
     /// Runs every guard that the policy uses.
     pub async fn judge(&self, policy: &Policy, input: &GuardInput) -> GuardResult {
         let mut chain = Chain::new(policy, input);
-        chain.run(&ToolGuard).await;
+        if !policy.tools.is_empty() {
+            chain.run(&ToolGuard).await;
+        }
         // Patterns go before the guards that send text elsewhere, so that what they mask stays here.
-        chain.run(&PatternGuard).await;
+        if policy.has_patterns() {
+            chain.run(&PatternGuard).await;
+        }
         // Rules go before AIRS: they cost no quota, and what they refuse need not be sent there.
-        chain.run(&self.semantic).await;
+        if !policy.semantic.is_empty() {
+            chain.run(&self.semantic).await;
+        }
         chain.run(&self.airs).await;
         let mut result = chain.finish();
         if policy.on_blocked_context == OnBlockedContext::Replace {

@@ -24,9 +24,6 @@ pub struct PatternGuard;
 
 impl Guard for PatternGuard {
     async fn check(&self, policy: &Policy, input: &GuardInput) -> GuardResult {
-        if !policy.has_patterns() {
-            return GuardResult::pass();
-        }
         let bytes = input.segments.iter().map(|segment| segment.text.len()).sum();
         let mut evidence = Evidence::default();
         let ruling = compute_in_place(bytes, || outcomes(policy, input, &mut evidence));

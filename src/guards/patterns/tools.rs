@@ -26,9 +26,6 @@ pub struct ToolGuard;
 
 impl Guard for ToolGuard {
     async fn check(&self, policy: &Policy, input: &GuardInput) -> GuardResult {
-        if policy.tools.is_empty() {
-            return GuardResult::pass();
-        }
         // A call in a request's history has happened already, and its result must keep its partner.
         let is_new_call = |segment: &Segment| {
             segment.kind == Kind::ToolCall && (input.phase == Phase::Response || segment.age != Age::History)

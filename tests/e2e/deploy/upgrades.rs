@@ -21,7 +21,6 @@ use crate::harness::{Stack, binary, yaml};
 const BUFFERED: [&str; 2] = ["BUFFERED", "FULL_DUPLEX_STREAMED"];
 const FULL_DUPLEX: [&str; 2] = ["FULL_DUPLEX_STREAMED"; 2];
 const MINOR_VERSION: &str = "xds.node.user_agent_build_version.version.minor_number";
-const PATCH_VERSION: &str = "xds.node.user_agent_build_version.version.patch";
 
 #[tokio::test]
 async fn the_printed_config_streams_a_handshake_under_the_same_policy_and_route_name() {

@@ -52,7 +52,6 @@ spec:
               - source.address
               # Envoy's releases differ in how they pass on a WebSocket's handshake.
               - xds.node.user_agent_build_version.version.minor_number
-              - xds.node.user_agent_build_version.version.patch
             response_attributes: [response.code_details]
             metadata_options:
               forwarding_namespaces:
