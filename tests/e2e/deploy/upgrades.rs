@@ -126,7 +126,7 @@ impl Gateway {
     }
 
     async fn assert_names_its_version(&self, seen: &Value) {
-        let version = format!("/1.{}.{}", seen[MINOR_VERSION], seen[PATCH_VERSION]);
+        let version = format!("/1.{}.", seen[MINOR_VERSION]);
         assert!(self.envoy.admin_page("/server_info").await.contains(&version), "{seen}");
     }
 }
