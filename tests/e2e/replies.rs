@@ -183,6 +183,10 @@ async fn a_reply_that_envoy_makes_is_not_audited_as_allowed() {
     let answer =
         stack.get("/v1/realtime").header("connection", "upgrade").header("upgrade", "websocket").send().await;
     assert_eq!(answer.status, 403);
+    // Envoy 1.36 does not show such a reply to the filter at all.
+    if stack.envoy.admin_page("/server_info").await.contains("/1.36.") {
+        return assert!(stack.service.decisions().is_empty());
+    }
     let decision = stack.service.decision(0).await;
     assert_eq!(
         (&decision["outcome"], &decision["response"]["unscanned"]),
