@@ -49,7 +49,8 @@ pub fn private_keys(text: &str, literals: &[Range<usize>]) -> PrivateKeys {
             _ => text.len(),
         };
         // A last line that comes after another first line is another key's.
-        let next_key = begin.find(&text.as_bytes()[body..limit]).map_or(limit, |next| body + next);
+        let next_key =
+            begin.find(&text.as_bytes()[body + key..limit]).map_or(limit, |next| body + key + next);
         let last_line = memmem::find(&text.as_bytes()[body..next_key], END.as_bytes());
         if let Some(end) = last_line.and_then(|line| end_of_label(text, body + line + END.len())) {
             at = end;

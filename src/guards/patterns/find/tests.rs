@@ -351,3 +351,13 @@ fn personal_data_is_found_in_diffs_and_beside_words_for_ids() {
         "<div class=\"card\" data-id=\"675984103431\"> this@MainActivity.title A@np.linalg.inv(B)",
     ]);
 }
+
+#[test]
+fn a_second_first_line_before_a_keys_base64_is_part_of_the_key() {
+    assert_finds([format!("‹-----BEGIN {} KEY-----\n---BEGIN here\n{}›", "PRIVATE", body(64))]);
+}
+
+#[test]
+fn a_password_parameter_inside_another_is_read_once() {
+    assert_eq!(secrets(&"?password=a1".repeat(1000), false).len(), 1);
+}

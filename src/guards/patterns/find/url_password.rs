@@ -14,15 +14,20 @@ const STAND_INS: [&str; 9] =
 
 pub fn url_passwords(text: &str) -> impl Iterator<Item = Range<usize>> {
     let in_authorities = find_iter(text.as_bytes(), "://").filter_map(|at| in_authority(text, at + 3));
-    in_authorities.chain(find_iter(text.as_bytes(), PARAMETER).filter_map(|at| in_parameter(text, at)))
+    let mut read_to = 0;
+    let in_parameters =
+        find_iter(text.as_bytes(), PARAMETER).filter_map(move |at| in_parameter(text, at, &mut read_to));
+    in_authorities.chain(in_parameters)
 }
 
-fn in_parameter(text: &str, at: usize) -> Option<Range<usize>> {
-    if !matches!(text.as_bytes()[..at], [.., b'?' | b'&' | b';', b'p' | b'P']) {
+/// A name inside the value before it is skipped, or a text of many such names would be read once for each.
+fn in_parameter(text: &str, at: usize, read_to: &mut usize) -> Option<Range<usize>> {
+    if at < *read_to || !matches!(text.as_bytes()[..at], [.., b'?' | b'&' | b';', b'p' | b'P']) {
         return None;
     }
     let start = at + PARAMETER.len();
     let end = end_of_run(text, start, |byte| byte.is_ascii_graphic() && !b"&;\"'`<>\\".contains(&byte));
+    *read_to = end;
     let password = &text[start..end];
     let is_code = password.contains('.')
         && password.chars().all(|letter| letter.is_alphabetic() || "._()".contains(letter));
