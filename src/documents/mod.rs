@@ -15,7 +15,7 @@ mod xml;
 pub(crate) use child::run_if_child;
 pub(crate) use contents::{Contents, MOST_TEXT_BYTES};
 pub(crate) use sandbox::{MOST_CHILDREN, extract};
-pub(crate) use signature::is_document;
+pub(crate) use signature::{is_document, is_media};
 
 #[cfg(test)]
 mod tests;

@@ -1,4 +1,4 @@
-//! Tells documents apart by their first bytes.
+//! Tells documents and media apart by their first bytes.
 
 /// PDF readers accept a header that begins within this many bytes.
 const PDF_HEADER_WINDOW: usize = 1024;
@@ -30,6 +30,11 @@ impl Signature {
 
 pub fn is_document(bytes: &[u8]) -> bool {
     Signature::of(bytes).is_some()
+}
+
+/// Whether the bytes begin like a picture, a sound or a video.
+pub fn is_media(bytes: &[u8]) -> bool {
+    infer::is_image(bytes) || infer::is_audio(bytes) || infer::is_video(bytes)
 }
 
 fn contains(bytes: &[u8], text: &str) -> bool {

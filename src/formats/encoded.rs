@@ -6,6 +6,7 @@ use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use memchr::memmem;
 
 use super::strings::is_unbroken;
+use crate::documents::is_media;
 use crate::framing::media_type;
 
 /// In base64 characters. Anything shorter costs little to scan.
@@ -80,7 +81,7 @@ impl Contents {
             (true, true) => Self::TextOrDocument,
             (true, false) => Self::Text,
             (false, true) => Self::Document,
-            _ if infer::is_image(bytes) || infer::is_audio(bytes) || infer::is_video(bytes) => Self::Media,
+            _ if is_media(bytes) => Self::Media,
             _ => Self::Unknown,
         }
     }

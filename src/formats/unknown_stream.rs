@@ -56,9 +56,9 @@ fn read_value(reader: &mut Reader, value: Value<'_>, at: TextContext, position: 
         read_object(reader, value, at, position);
     } else if value.is_array() {
         let is_tuple = !position.is_token_list && value.items().nth(LONGEST_TUPLE).is_none();
+        let has_several = value.items().nth(1).is_some();
         for (nth, item) in value.items().enumerate() {
-            let is_one_of_several = value.items().nth(1).is_some() && item.has_any(ITEM_KEYS);
-            let has_own_meaning = is_tuple && (!item.is_object() || is_one_of_several);
+            let has_own_meaning = is_tuple && (!item.is_object() || has_several && item.has_any(ITEM_KEYS));
             let path = if has_own_meaning { number_for((position.path, nth)) } else { position.path };
             read_value(reader, item, at, Position { path, ..position });
         }

@@ -7,7 +7,7 @@ use std::io::{Cursor, Read};
 use zip::ZipArchive;
 
 use super::contents::{Collector, MOST_UNPACKED_BYTES, OverLimit};
-use super::signature::is_document;
+use super::signature::{is_document, is_media};
 use crate::framing::charset;
 use part::SharedStrings;
 
@@ -66,7 +66,7 @@ fn unpack(archive: &mut Archive, index: usize, collector: &mut Collector) -> Res
         return Ok(bytes);
     };
     let mut result = part.by_ref().take(HEAD_BYTES).read_to_end(&mut bytes);
-    if !is_xml(&bytes) && (infer::is_image(&bytes) || infer::is_audio(&bytes) || infer::is_video(&bytes)) {
+    if !is_xml(&bytes) && is_media(&bytes) {
         return Ok(Vec::new());
     }
     if result.is_ok() {

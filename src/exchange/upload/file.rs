@@ -1,6 +1,6 @@
 //! Reads an uploaded file or a form's field as what its bytes say it is.
 
-use crate::documents::is_document;
+use crate::documents::{is_document, is_media};
 use crate::exchange::exemption::Exemption;
 use crate::exchange::hold::{ParsedFrame, Syntax};
 use crate::formats::{Attachment, Endpoint, Field, Origin, Seal};
@@ -61,13 +61,13 @@ impl Frames {
 
     pub fn add_file(&mut self, bytes: Vec<u8>, label: Label) -> Result<(), Refusal> {
         let is_labelled_text = label.is_text || label.is_prompt || label.is_batch;
-        let is_gibberish =
-            !bytes.contains(&0) && !is_document(&bytes) && charset::is_legacy_code_page(&bytes);
+        let (is_document, has_nul) = (is_document(&bytes), bytes.contains(&0));
+        let is_gibberish = !has_nul && !is_document && charset::is_legacy_code_page(&bytes);
         if is_gibberish && (is_labelled_text || !bytes.iter().any(is_control)) {
             return Err(Refusal::unreadable("a text file seems to be in a legacy code page; send UTF-8"));
         }
         let is_text = is_labelled_text || is_text(&bytes);
-        if is_document(&bytes) {
+        if is_document {
             let mut frame = ParsedFrame::without_text(Vec::new(), Framing::Whole, Exemption::Media);
             let origin = Origin::outside_document();
             let document =
@@ -89,7 +89,7 @@ impl Frames {
             return self.add_lines(&bytes, label);
         }
         let wide_text =
-            if is_document(&bytes) { None } else { charset::without_nuls(&charset::decode(&bytes)) };
+            if has_nul && !is_document { charset::without_nuls(&charset::decode(&bytes)) } else { None };
         let mut frame = read_text(bytes)?;
         frame.extraction.fields.extend(wide_text.map(fixed_field));
         self.add(frame, label)
@@ -176,7 +176,7 @@ fn is_text(bytes: &[u8]) -> bool {
     if is_document(bytes) && (bytes.starts_with(b"%PDF") || !is_printable(bytes)) {
         return false;
     }
-    let looks_like_media = infer::is_image(bytes) || infer::is_audio(bytes) || infer::is_video(bytes);
+    let looks_like_media = is_media(bytes);
     let has_utf16_mark = matches!(bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]);
     if looks_like_media && !has_utf16_mark { is_printable(bytes) } else { !charset::is_binary(bytes) }
 }

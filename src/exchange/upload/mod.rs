@@ -6,7 +6,7 @@ mod form;
 use super::context::RequestContext;
 use super::hold::ParsedFrame;
 use super::message::Headers;
-use crate::documents::is_document;
+use crate::documents::{is_document, is_media};
 use crate::framing::{Framing, charset, multipart};
 use crate::refusal::Refusal;
 use file::{Frames, Label};
@@ -31,8 +31,7 @@ impl Upload {
         // Google's resumable upload begins with a request that only describes the file.
         let is_google_upload = path(headers).contains("/upload/") && !has_command(headers, "start");
         let is_labelled_lines = Framing::of(&content_type) == Framing::Ndjson;
-        let is_file =
-            is_document(body) || infer::is_image(body) || infer::is_audio(body) || infer::is_video(body);
+        let is_file = is_document(body) || is_media(body);
         if is_google_upload || is_labelled_lines || (is_file && !starts_like_json(body)) {
             return Some(Self::Raw);
         }
